@@ -1,0 +1,1 @@
+"""The exact problem: grid, potentials, Numerov solver and ground states."""

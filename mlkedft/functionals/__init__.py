@@ -1,0 +1,1 @@
+"""Classical and learned kinetic-energy functionals T[n]."""

@@ -1,0 +1,1 @@
+"""Finding densities without orbitals: local PCA, energy minimization, the density map."""

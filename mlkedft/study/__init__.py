@@ -1,0 +1,1 @@
+"""The paper: its published model, its experiments and the report."""

@@ -1,0 +1,1 @@
+"""Input checks, limits, compilation and parallel work, shared by every layer."""
