@@ -1,0 +1,220 @@
+"""`solve` against the dense matrix form, analytic results and published eigenvalues."""
+
+import warnings
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mlkedft as mk
+from mlkedft.exact.matrix_form import dense_hamiltonian, kinetic_eigenvalues
+
+X = mk.Grid().x
+WELL = mk.gaussian_dips([3, 8, 5], [0.42, 0.5, 0.58], [0.04, 0.09, 0.03])
+
+
+def barrier(height):
+    return np.where(np.minimum(np.arange(500), np.arange(500)[::-1]) > 166, float(height), 0.0)
+
+
+def assert_matches_dense(potential, n_particles):
+    hamiltonian = dense_hamiltonian(potential)
+    levels, vectors = np.linalg.eigh(hamiltonian)
+    # The dense solver's own rounding, in a level; divided by a gap, in an orbital.
+    rounding = 2e-14 * np.abs(levels).max() + 1e-11
+    states = mk.solve(potential, n_particles, orbitals=True)
+    assert_allclose(states.eigenvalues, levels[:n_particles], rtol=0, atol=rounding)
+    orbitals = states.orbitals[:, 1:-1] * np.sqrt(states.grid.spacing)
+    assert_allclose(orbitals @ orbitals.T, np.eye(n_particles), atol=1e-8)
+    residual = orbitals @ hamiltonian - states.eigenvalues[:, None] * orbitals
+    assert np.abs(residual).max() < 1e4 * rounding
+    gap = levels[n_particles] - levels[n_particles - 1] if n_particles < len(levels) else np.inf
+    assert_allclose(
+        states.density[1:-1] * states.grid.spacing,
+        (vectors[:, :n_particles] ** 2).sum(axis=1),
+        rtol=0,
+        atol=1e-10 + rounding / max(gap, rounding),
+    )
+    potential_energy = states.grid.integrate(states.density * potential)
+    assert_allclose(states.kinetic_energy + potential_energy, states.energy, atol=100 * rounding)
+
+
+@settings(max_examples=300)
+@given(
+    seed=st.integers(0, 2**32),
+    n_points=st.integers(3, 120),
+    n_particles=st.integers(1, 40),
+    log_height=st.floats(-2, 9),
+    shape=st.sampled_from(["noise", "steps", "spikes", "mirrored", "lattice"]),
+)
+def test_rough_potentials_match_the_matrix_form(seed, n_points, n_particles, log_height, shape):
+    noise = np.random.default_rng(seed).standard_normal(n_points)
+    index = np.arange(n_points)
+    potential = {
+        "noise": noise,
+        "steps": noise[index // 11],
+        "spikes": noise * (np.abs(noise) > 1.5),
+        "mirrored": noise[np.minimum(index, index[::-1]) // 7],
+        "lattice": 1.0 * (index // (2 + seed % 9) % 2),
+    }[shape]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*degenerate to rounding")
+        assert_matches_dense(potential * 10**log_height, min(n_particles, n_points - 2))
+
+
+def test_first_published_potential():
+    states = mk.solve(mk.published_potentials()[0], 4)
+    assert_allclose(states.eigenvalues, [-2.1315893, 17.4216431, 40.7541819, 75.294554], atol=1e-6)
+    assert_allclose(states.kinetic_energy, 148.296042, atol=1e-6)
+
+
+def test_oscillator_tails_decay_on_both_sides():
+    states = mk.solve(200**2 / 2 * (X - 0.5) ** 2, 4)
+    assert_allclose(states.eigenvalues, [100, 300, 500, 700], rtol=1e-6)
+    assert_allclose(states.density, states.density[::-1], rtol=1e-8)
+    assert np.all(np.diff(states.density[:100]) > 0)
+
+
+@pytest.mark.parametrize("height", [1e6, 1.494e6, 1e10])
+def test_huge_walls(height):
+    assert_matches_dense(np.where(X > 0.3, height, 0), 4)
+
+
+@pytest.mark.parametrize(("n_points", "n_particles"), [(500, 50), (60, 58), (3, 1)])
+def test_flat_box(n_points, n_particles):
+    states = mk.solve(np.zeros(n_points), n_particles, orbitals=True)
+    assert_allclose(states.eigenvalues, kinetic_eigenvalues(n_points, n_particles), rtol=1e-13)
+    sines = np.sin(np.pi * np.outer(np.arange(1, n_particles + 1), states.grid.x))
+    assert_allclose(states.orbitals, np.sqrt(2) * sines, atol=1e-9)
+
+
+@pytest.mark.parametrize("height", [300, 2000, 2e5])
+@pytest.mark.parametrize("n_particles", [2, 4])
+def test_symmetric_barrier(height, n_particles):
+    density = mk.solve(barrier(height), n_particles).density
+    assert_allclose(density, density[::-1], atol=1e-9)
+    assert_matches_dense(barrier(height), n_particles)
+
+
+def test_degenerate_highest_level_warns_once_and_names_the_row():
+    with pytest.warns(RuntimeWarning, match="degenerate to rounding.*row 1.*not unique") as caught:
+        states = mk.solve([WELL, barrier(2e5), barrier(2e5)], 1)
+    assert len(caught) == 1
+    assert_allclose(states.grid.integrate(states.density), 1)
+
+
+@pytest.mark.parametrize("shift", [1e-7, 7, -1e5])
+@pytest.mark.parametrize("potential", [WELL, barrier(2000)])
+def test_constant_shift(potential, shift):
+    plain, shifted = mk.solve(potential, 4), mk.solve(potential + shift, 4)
+    rounding = 1e-12 + 1e-15 * abs(shift)  # of the input itself
+    assert_allclose(shifted.eigenvalues - shift, plain.eigenvalues, rtol=0, atol=rounding)
+    assert_allclose(shifted.kinetic_energy, plain.kinetic_energy, rtol=0, atol=10 * rounding)
+    assert_allclose(shifted.density, plain.density, rtol=0, atol=rounding)
+
+
+@pytest.mark.parametrize("n_rows", [2, 5, 33, 600])
+def test_each_row_is_as_if_solved_alone(n_rows):
+    potentials = mk.GaussianDips.expanded().sample(n_rows, seed=3)
+    potentials[1::50], potentials[4::50] = barrier(2000), np.where(X > 0.3, 1e10, 0)
+    before = numba.get_num_threads()
+    numba.set_num_threads(1)
+    serial = mk.solve(potentials, 4)
+    numba.set_num_threads(before)
+    batch = mk.solve(potentials, 4)
+    assert_array_equal(batch.density, serial.density)
+    for row in {0, 1, n_rows // 2, n_rows - 1}:
+        alone = mk.solve(potentials[row], 4)
+        assert_array_equal(batch.density[row], alone.density)
+        assert_array_equal(batch.eigenvalues[row], alone.eigenvalues)
+        assert batch.kinetic_energy[row] == alone.kinetic_energy
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        np.ndarray.tolist,
+        np.asfortranarray,
+        lambda values: values.astype(np.int16),
+        lambda values: values.astype(np.float32),
+        lambda values: values.astype(">f8"),
+        lambda values: np.repeat(values, 2, axis=1)[:, ::2],
+        lambda values: np.broadcast_to(values, values.shape),
+    ],
+)
+def test_input_types(convert):
+    values = np.round(mk.GaussianDips().sample(3, seed=0))
+    given = convert(values.copy())
+    assert_array_equal(mk.solve(given, 2).density, mk.solve(values, 2).density)
+    assert_array_equal(given, values)
+
+
+def test_result_keeps_its_potential_when_the_input_is_reused():
+    buffer = WELL.copy()
+    states = mk.solve(buffer, 1)
+    buffer[:] = 0
+    assert_array_equal(states.potential, WELL)
+
+
+@pytest.mark.parametrize(
+    ("potential", "options", "message"),
+    [
+        ([0, np.nan, 0], {}, "NaN at point 1"),
+        ([[0, 0, 0]] * 5000 + [[0, 0, -np.inf]], {}, "-inf at row 5000"),
+        ([0, 1j, 0], {}, "complex"),
+        ([], {}, "empty"),
+        (np.zeros((0, 9)), {}, "empty"),
+        ([[0, 0, 0], [0, 0]], {}, "equal length"),
+        (["a", "b", "c"], {}, "real numbers"),
+        (np.zeros((2, 2, 9)), {}, "shape"),
+        (np.zeros((9, 1)), {}, "at least 3 grid points"),
+        (np.broadcast_to(0.0, (10**7, 500)), {}, "limit"),
+        ([0, -1e308, 1e308, 0], {}, "spans"),
+        (WELL, {"n_particles": 0}, "n_particles.*found 0"),
+        (WELL, {"n_particles": 1.5}, "n_particles.*found 1.5"),
+        (WELL, {"n_particles": 499}, "at most 498"),
+        (WELL, {"box_length": -1}, "box_length"),
+    ],
+)
+def test_bad_input(potential, options, message):
+    with pytest.raises(ValueError, match=message):
+        mk.solve(potential, **{"n_particles": 1, **options})
+
+
+# Eigenvalues of −y″ + qy = λy as computed with MATSLISE (Ledoux, Van Daele and Vanden Berghe).
+STURM_LIOUVILLE = {
+    "Mathieu": (
+        lambda x: 2 * np.cos(2 * x),
+        0,
+        [-0.110248816992, 3.917024772998, 9.047739259809, 16.032970081406],
+    ),
+    "Coffey-Evans": (
+        lambda x: 400 * np.sin(2 * x) ** 2 - 40 * np.cos(2 * x),
+        -np.pi / 2,
+        [0, 77.916195677144, 151.462778346457, 151.463223657659, 151.463668988352, 220.15422983526],
+    ),
+    "Paine": (np.exp, 0, [4.896669379967, 10.045189893253, 16.019267250493, 23.266270940025]),
+}
+
+
+@pytest.mark.parametrize("name", STURM_LIOUVILLE)
+def test_published_eigenvalues(name):
+    q, origin, expected = STURM_LIOUVILLE[name]
+    grid = mk.Grid(4001, np.pi, origin)
+    states = mk.solve(q(grid.x) / 2, len(expected), box_length=np.pi, orbitals=True)
+    assert_allclose(2 * states.eigenvalues, expected, rtol=0, atol=1e-7)
+    assert_allclose(grid.integrate(states.orbitals**2), 1)
+    assert_allclose(grid.integrate(states.density), len(expected))
+
+
+def test_batch_indexing():
+    states = mk.solve(mk.GaussianDips().sample(5, seed=0), 2, orbitals=True)
+    assert (len(states), len(states[1:3]), len(states[[0, 4]]), len(list(states))) == (5, 2, 2, 5)
+    assert states[-1].orbitals.shape == (2, 500)
+    assert isinstance(states[0].kinetic_energy, float)
+    assert len(states[states.energy > np.median(states.energy)]) == 2
+    with pytest.raises(TypeError, match="one potential"):
+        len(states[0])
