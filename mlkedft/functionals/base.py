@@ -41,6 +41,10 @@ class BaseFunctional:
         """δT/δn in the unit box: (n_rows, n_points) gives (n_rows, n_points)."""
         raise NotImplementedError
 
+    def _predict_and_derivative(self, density: Array) -> tuple[Array, Array]:
+        """Both at once, for a search. Override it where they share work."""
+        return self._predict(density), self._derivative(density)
+
     def _check_ready(self, n_points: int) -> None:
         """Raise if the functional cannot take densities on `n_points` points."""
 
