@@ -64,8 +64,8 @@ def kinetic_and_gradient(
     density = density_of(amplitude, n_particles)
     split = getattr(functional, "_pauli_and_derivative", None)
     if split is None:
-        derivative = functional._derivative(density)[:, 1:-1]
-        return functional._predict(density), 2 * n_particles * derivative * amplitude
+        kinetic, derivative = functional._predict_and_derivative(density)
+        return kinetic, 2 * n_particles * derivative[:, 1:-1] * amplitude
     # T_W is a quadratic form in the amplitude; taking it here avoids dividing by a tiny √n.
     pauli, derivative = split(density)
     bent = apply_kinetic(amplitude)
