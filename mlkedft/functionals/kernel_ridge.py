@@ -5,17 +5,18 @@ __all__ = ['rounding_floor', 'kernel_factor', 'KernelSum', 'distinct_rows', 'Ker
 
 # %% ../../nbs/05_kernel_ridge.ipynb #59aa6948
 import math
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from .derivative import kernel_gradient
-from .variance import error_scale, predictive_variance
 from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve, cholesky
 
 from ..exact.grid import CHEMICAL_ACCURACY
+from .derivative import kernel_gradient
 from .gaussian_kernel import GaussianCenters, squared_distances
 from .learned import LearnedFunctional, training_data
+from .variance import error_scale, predictive_variance
 from ..utils.checks import Array, Indices, positive_number
 
 # %% ../../nbs/05_kernel_ridge.ipynb #2a71633b
@@ -91,6 +92,8 @@ class KernelFunctional(LearnedFunctional):
         In the unit box, `is_reliable` accepts a density whose variance is below this.
     """
 
+    _needs_projection = True  # its derivative is noise across the training data
+
     def __init__(self, length_scale: float = 43.0, ridge: float = 12e-14) -> None:
         self.length_scale = length_scale
         self.ridge = ridge
@@ -146,6 +149,11 @@ class KernelFunctional(LearnedFunctional):
 
     def _derivative(self, density: Array) -> Array:
         return self._predict_and_derivative(density)[1]
+
+    def _in_coordinates(self, coordinates: Callable[[Array], Array | None]) -> KernelSum | None:
+        """The same function on a flat subspace, if that holds all the training densities."""
+        centers = coordinates(self.training_density_)
+        return None if centers is None else KernelSum(centers, self.length_scale_, self.weights_)
 
     def _variance(self, density: Array) -> Array:
         return predictive_variance(self.factor_, 1 + self._sum().minus_one(density)[0])

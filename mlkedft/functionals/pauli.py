@@ -76,6 +76,12 @@ class PauliFunctional(LearnedFunctional):
     def _is_split(self) -> bool:
         return hasattr(self.estimator_, "_pauli_and_derivative")
 
+    @property
+    def _needs_projection(self) -> bool:
+        return self.particle_range_[1] > 1.5 and getattr(
+            self.estimator_, "_needs_projection", False
+        )
+
     def _check_ready(self, n_points: int) -> None:
         check_is_fitted(self)
         self.estimator_._check_ready(n_points)

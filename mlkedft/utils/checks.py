@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Array', 'Flags', 'Indices', 'whole_number', 'finite_number', 'positive_number', 'particle_count', 'real_array',
            'as_table', 'position', 'finite_rows', 'as_rows', 'snapshot', 'chunks', 'density_rows', 'particle_numbers',
-           'check_same_grid']
+           'common_particle_number', 'check_same_grid']
 
 # %% ../../nbs/support/checks.ipynb #b1fd5a92
 import math
@@ -165,6 +165,16 @@ def particle_numbers(unit_density: Array, name: str = "density") -> Indices:
             "Normalize it, and check box_length."
         )
     return np.asarray(whole, dtype=np.int64)
+
+
+def common_particle_number(unit_density: Array, name: str) -> int:
+    """The one whole number N that all rows of a unit-box density integrate to."""
+    found = np.unique(particle_numbers(unit_density, name))
+    if len(found) > 1:
+        raise ValueError(
+            f"{name} mixes the particle numbers {found.tolist()}. Fit one model for each."
+        )
+    return int(found[0])
 
 
 def check_same_grid(found: int, expected: int, name: str, owner: str) -> None:
