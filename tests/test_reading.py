@@ -74,6 +74,8 @@ SAME_TABLE = {
     "R row names": rows('"{j}",{x},{v}', '"x","v"\n'),
     "numbered rows": rows("{j},{x},{v}", "#,x,v\n"),
     "numbered rows in German": rows("{j};{x};{v}", "Zeile;x;v\n"),
+    "index in floating point": rows("{i}.0,{x},{v}", "index,x,v\n"),
+    "date and title with digits": rows("{x} {v}", "2024-01-05\n1D well\n"),
     "title and empty rows": rows("{x},{v}\n,\n", "Run 3, 2024\n,\n\nx,v\n"),
     "title without a header": rows(header="Potential for N = 2\n"),
     "settings above": rows(header="points,5\nlength,1\nx,v\n"),
@@ -139,9 +141,10 @@ def test_further_columns_are_further_potentials(read, content):
     assert_array_equal(read(content)[0], [V, X])
 
 
-def test_an_index_without_a_header_is_left_out_with_a_warning(read):
+@pytest.mark.parametrize("header", ["", "k,Ort,Wert\n"])
+def test_an_index_that_no_header_confirms_is_left_out_with_a_warning(read, header):
     with pytest.warns(UserWarning, match="first column counts the rows"):
-        values, grid = read(rows("{i},{x},{v}", ""))
+        values, grid = read(rows("{i},{x},{v}", header))
     assert_array_equal(values, V)
     assert grid == mk.Grid(5)
 

@@ -115,7 +115,9 @@ def predict(arguments: Namespace) -> Findings:
 def _projection(model: Any) -> "mk.LocalPCA | None":
     """The paper's model can be searched only along its training densities."""
     learner = getattr(model, "estimator_", model)
-    return mk.LocalPCA(learner.densities_) if isinstance(learner, mk.KernelFunctional) else None
+    return (
+        mk.LocalPCA(learner.training_density_) if isinstance(learner, mk.KernelFunctional) else None
+    )
 
 
 def _verdict(found: "mk.SearchResult", model: Any) -> str:

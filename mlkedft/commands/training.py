@@ -5,6 +5,7 @@ __all__ = ['train']
 
 # %% ../../nbs/support/command_training.ipynb #08be3d76
 from argparse import Namespace
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,8 @@ def train(arguments: Namespace) -> Findings:
     if arguments.model == "density-map":
         model.fit(potential, density, box_length=grid.box_length)
     else:
-        model.fit(density, energy, potential=potential, box_length=grid.box_length)
+        labels = {"potential": potential} if "potential" in signature(model.fit).parameters else {}
+        model.fit(density, energy, box_length=grid.box_length, **labels)
     summary = {"model": arguments.model, "n_training_densities": len(density)}
     tuned = getattr(model, "estimator_", model)
     for name in ("length_scale", "ridge"):

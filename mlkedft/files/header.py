@@ -100,6 +100,13 @@ def _resembles_row(text: str, layout: Layout, *, is_below_header: bool) -> bool:
         return False
     cells = split_cells(text, layout.delimiter)
     filled = [cell for cell in cells if not MISSING.fullmatch(cell)]
+    if (
+        len(layout.used) > 1
+        and filled
+        and not is_below_header
+        and not any(map(NUMBER.fullmatch, cells))
+    ):
+        return False  # such as a date, or "1D well"
     numbers = [cell for cell in filled if re.fullmatch(r"[+-]?[.,]?\d\S*", cell)]
     if len(numbers) == len(filled) or (is_below_header and re.search(r"(?<!\w)\d(?!/)", text)):
         return True

@@ -23,34 +23,34 @@ from ..utils.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_limit
 ZIP_MAGIC = b"PK\x03\x04"
 
 # %% ../../nbs/support/reading.ipynb #592821ce
-def _counts_rows(table: Table, column: int) -> bool:
-    values = table.values[:, column]
+def _counts_rows(values: Array) -> bool:
     counted = np.arange(len(values)) + values.min()
-    is_plain = table.lines is not None and table.is_plain[column]
-    return is_plain and values.min() in (0, 1) and np.array_equal(np.sort(values), counted)
+    return values.min() in (0, 1) and np.array_equal(np.sort(values), counted)
 
 
 def _index_columns(table: Table, roles: list[str | None]) -> list[int]:
     """The columns that only number the rows."""
-    if table.names is None:
-        if len(roles) > 2 and _counts_rows(table, 0) and is_even(table.values[:, 1]):
-            warnings.warn(
-                "The table has no header. Its first column counts the rows, so the second was "
-                "taken as x. Name the columns if the first one is x.",
-                stacklevel=5,
-            )
-            return [0]
-        return []
     x_column = roles.index("x") if "x" in roles else 0
-    return [
-        column
-        for column, (name, role) in enumerate(zip(table.names, roles, strict=True))
-        if (table.is_plain[column] and (role == "index" or (not name and column < x_column)))
-        or (
-            _counts_rows(table, column)
-            and ((column < x_column and role != "potential") or (column == 0 and not name))
+    indices = []
+    for column, name in enumerate(table.names or ()):
+        values, is_before_x = table.values[:, column], column < x_column
+        if roles[column] == "index" or (is_before_x and not name):
+            is_index = np.array_equal(values, values.round())
+        elif column == 0 and not name:  # pandas writes an index as 0, 1, and an x as 0.0, 1.0
+            is_index = table.is_plain[0] and _counts_rows(values)
+        else:
+            is_index = is_before_x and roles[column] != "potential" and _counts_rows(values)
+        if is_index:
+            indices.append(column)
+    is_open = not indices and len(roles) > 2 and roles[:2] == [None, None] and "x" not in roles
+    if is_open and _counts_rows(table.values[:, 0]) and is_even(table.values[:, 1]):
+        warnings.warn(
+            "The table's first column counts the rows, so the second was taken as x. If the first "
+            "one is x, name it so in a header.",
+            stacklevel=5,
         )
-    ]
+        return [0]
+    return indices
 
 
 def _x_column(table: Table, roles: dict[int, str | None]) -> int | None:

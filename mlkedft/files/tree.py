@@ -40,13 +40,13 @@ def encode(value: object, name: str, arrays: dict[str, NDArray[Any]]) -> Any:
     }
 
 
-def decode(tree: Any, take_array: Callable[[str], NDArray[Any]]) -> Any:
-    """The value that `encode` turned into `tree`."""
+def decode(tree: Any, take_array: Callable[[str], NDArray[Any]], name: str = "") -> Any:
+    """The value that `encode` turned into `tree`; `name` is the field that holds it."""
     match tree:
         case None | bool() | int() | float() | str():
             return tree
-        case {"array": str(name)}:
-            return take_array(name)
+        case {"array": str(array_name)}:
+            return take_array(array_name)
         case {"rows": {"array": str(rows_name)}, "lengths": {"array": str(lengths_name)}}:
             rows, lengths = take_array(rows_name), take_array(lengths_name)
             if lengths.min() < 1 or lengths.max() > len(rows) or lengths.sum() != len(rows):
@@ -57,5 +57,6 @@ def decode(tree: Any, take_array: Callable[[str], NDArray[Any]]) -> Any:
         case {"tuple": list(items)}:
             return tuple(decode(item, take_array) for item in items)
         case {"kind": str(kind), "fields": dict(fields)}:
-            return assemble(kind, {key: decode(field, take_array) for key, field in fields.items()})
+            values = {key: decode(field, take_array, key) for key, field in fields.items()}
+            return assemble(kind, values, is_argument=name == "estimator")
     raise ValueError(f"the manifest holds something unknown: {tree!r:.60}.")
