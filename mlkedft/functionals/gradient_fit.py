@@ -17,6 +17,7 @@ from ..utils.limits import check_limit
 from ..utils.parallel import single_threaded
 
 MAX_EQUATIONS = 20_000  # values plus gradient components: a matrix of 3.2 GB
+_LEAST_RIDGE = 1e-14  # what rounding adds to every point, however exact its labels
 _TUNING_EQUATIONS = 3_400  # beyond this, hyperparameters are compared on part of the data
 
 # %% ../../nbs/support/gradient_fit.ipynb #b4858533
@@ -39,13 +40,16 @@ def _fit_once(
     points: Array,
     labels: Array,
     steps: Array,
+    noise: Array,
     signs: Array | None,
     length_scale: float,
     ridge: float,
     gradient_ridge: float,
 ) -> tuple[float, GradientProcess | None]:
     """The validation score and the process; infinity and None if the ridge is too small."""
-    factor = cholesky_factor(points / length_scale, signs, ridge, gradient_ridge)
+    if ridge > 0:
+        noise = np.maximum(noise, min(1, _LEAST_RIDGE / ridge))
+    factor = cholesky_factor(points / length_scale, signs, ridge, gradient_ridge, noise)
     if factor is None:
         return np.inf, None
     scaled = np.c_[labels[:, 0], labels[:, 1:] * length_scale]
@@ -61,6 +65,7 @@ def _fit_once(
         length_scale=length_scale,
         ridge=ridge,
         gradient_ridge=gradient_ridge,
+        noise=noise,
         weights=weights,
         error_scale=_error_scale(errors[:, 0], covariances[:, 0, 0]),
         gradient_error_scale=_error_scale(step_errors, step_variances),
@@ -117,6 +122,8 @@ def fit_gradient_process(
     widths: Sequence[float] = (1, 2, 4, 8, 16, 32, 64),
     ridges: Sequence[float] = (1e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-6),
     ridge_ratio: float = 100.0,
+    noise: Array | None = None,
+    weight_limit: float = np.inf,
 ) -> GradientProcess:
     """Fit a function to values (M,) and gradients (M, D) at `points` (M, D).
 
@@ -132,6 +139,11 @@ def fit_gradient_process(
         The candidates; `widths` are length scales in median distances between the points.
     ridge_ratio : float
         The ridge of the gradients over that of the values.
+    noise : array of shape (M,), optional
+        A factor on each point's ridges, about 1 on average.
+    weight_limit : float
+        Candidates with larger weights are penalized. Huge weights cancel in a prediction and
+        leave rounding noise, which stalls a search.
     """
     check_equations(*points.shape)
     kept = _distinct(points, signs)
@@ -140,6 +152,7 @@ def fit_gradient_process(
             f"X must hold at least 3 different densities to validate the fit, found {len(kept)}."
         )
     points, labels = points[kept], np.c_[values, gradients][kept]
+    noise = np.ones(len(kept)) if noise is None else noise[kept]
     steps = points - (points.mean(axis=0) if center is None else center)
     if length_scale is None:
         scales = [float(width * np.median(pdist(points))) for width in widths]
@@ -152,9 +165,11 @@ def fit_gradient_process(
     @cache
     def fit(n_rows: int, scale: float, ridge: float) -> tuple[float, GradientProcess | None]:
         rows = np.arange(n_rows) * len(points) // n_rows
-        return _fit_once(
-            points[rows], labels[rows], steps[rows], signs, scale, ridge, ridge_ratio * ridge
-        )
+        data = points[rows], labels[rows], steps[rows], noise[rows]
+        score, process = _fit_once(*data, signs, scale, ridge, ridge_ratio * ridge)
+        if process is not None:
+            score *= max(1, np.abs(process.weights).max() / weight_limit) ** 2
+        return score, process
 
     row = column = 0
     with single_threaded():  # so that the choice does not depend on the number of cores
