@@ -10,7 +10,8 @@ from sklearn.model_selection import cross_val_score
 
 import mlkedft as mk
 from mlkedft.functionals.derivative import finite_difference
-from mlkedft.study.beyond_scores import after_search, derivative_error, on_exact_densities
+from mlkedft.study.beyond_scores import after_search, on_exact_densities
+from mlkedft.study.derivatives import derivative_errors
 from mlkedft.study.shapes import HARD_SHAPES, UNSEEN_SHAPES, sample_shapes
 
 
@@ -37,7 +38,7 @@ def test_errors_on_the_narrow_family(trained, n_particles):
     assert searched.mean < 0.03
     assert searched.converged >= 995
     assert min(exact.reliable, searched.reliable) > 970
-    assert np.median(derivative_error(model, test)) < 0.005
+    assert np.median(derivative_errors(model, test)) < 0.005
 
 
 @pytest.mark.parametrize("n_particles", [1, 4])

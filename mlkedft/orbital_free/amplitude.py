@@ -5,7 +5,7 @@ __all__ = ['density_of', 'amplitude_of', 'flat_box_amplitude', 'apply_kinetic', 
            'ripple_stiffness', 'AmplitudeEnergy', 'derivative_mismatch', 'long_waves', 'SmoothAmplitudeEnergy',
            'amplitude_search']
 
-# %% ../../nbs/16_free_search.ipynb #8a2d178b
+# %% ../../nbs/16_free_search.ipynb #65cc8c6f
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..functionals.base import BaseFunctional
 from .quasi_newton import Points, minimize_on_sphere
 from ..utils.checks import Array, Flags, Indices
 
-# %% ../../nbs/16_free_search.ipynb #65cc8c6f
+# %% ../../nbs/16_free_search.ipynb #6ccc6d48
 def density_of(amplitude: Array, n_particles: int) -> Array:
     """The unit-box density (n_rows, n_points) of unit vectors (n_rows, n_points - 2)."""
     density = np.zeros((len(amplitude), amplitude.shape[1] + 2))
@@ -37,7 +37,7 @@ def flat_box_amplitude(n_particles: int, n_points: int) -> Array:
     density = sum(np.sin(np.pi * level * x) ** 2 for level in range(1, n_particles + 1))
     return amplitude_of(np.atleast_2d(density))
 
-# %% ../../nbs/16_free_search.ipynb #424968e1
+# %% ../../nbs/16_free_search.ipynb #7bf757ed
 def _solve_tridiagonal(diagonal: Array, off_diagonal: Array, columns: Array) -> Array:
     """Solve a positive definite tridiagonal system for each column."""
     if len(diagonal) == 1:  # LAPACK's wrapper refuses an empty off-diagonal
@@ -72,7 +72,7 @@ def kinetic_and_gradient(
     kinetic = pauli + n_particles * np.vecdot(amplitude, bent)
     return kinetic, 2 * n_particles * (bent + derivative[:, 1:-1] * amplitude)
 
-# %% ../../nbs/16_free_search.ipynb #6f3c9841
+# %% ../../nbs/16_free_search.ipynb #a4142aa6
 def ripple_stiffness(functional: BaseFunctional, n_particles: int, n_points: int) -> float:
     """How strongly `functional` resists short ripples: 1 for T_W, 0 for a local functional."""
     if splits_off_weizsacker(functional) or n_points < 10:
@@ -88,7 +88,7 @@ def ripple_stiffness(functional: BaseFunctional, n_particles: int, n_points: int
     stiffness = abs(float((found[1] - found[0]) / (weizsacker[1] - weizsacker[0])))
     return stiffness if np.isfinite(stiffness) else 1.0
 
-# %% ../../nbs/16_free_search.ipynb #6ccc6d48
+# %% ../../nbs/16_free_search.ipynb #7cb7def3
 class AmplitudeEnergy:
     """E = T + ∫nv as a function of the amplitude, for potentials (n_rows, n_points)."""
 
@@ -139,7 +139,7 @@ class AmplitudeEnergy:
         solved = _solve_tridiagonal(local.ravel() + 2 * hopping, off_diagonal.ravel()[:-1], columns)
         return solved.T.reshape(vectors.shape)
 
-# %% ../../nbs/16_free_search.ipynb #9c7f7f2b
+# %% ../../nbs/16_free_search.ipynb #cf80c965
 def derivative_mismatch(functional: BaseFunctional, n_particles: int, n_points: int) -> float:
     """The relative difference between a finite difference of T and what δT/δn predicts for it."""
     if splits_off_weizsacker(functional):
@@ -179,7 +179,7 @@ class SmoothAmplitudeEnergy(AmplitudeEnergy):
         gain: Array = np.vecdot(points.gradient, step) / (2 * points.scale)
         return gain
 
-# %% ../../nbs/16_free_search.ipynb #7bf757ed
+# %% ../../nbs/16_free_search.ipynb #8b4182b7
 def amplitude_search(
     functional: BaseFunctional,
     potential: Array,
@@ -219,7 +219,7 @@ def amplitude_search(
             amplitude = np.fmax(amplitude_of(start), 1e-3 * amplitude)
             amplitude /= np.linalg.norm(amplitude, axis=1, keepdims=True)
         mismatch = derivative_mismatch(functional, n_particles, n_points)
-        # Finite differences may be off by some multiple of the spacing. Beyond that the derivative is wrong.
+        # Finite differences are off by some multiple of the spacing; more than that is a mistake.
         is_wrong = mismatch > min(0.05 + 20 * n_particles * spacing, 0.5)
         is_approximate = mismatch > 1e-7 and not is_wrong
         slack = 2 * spacing if is_approximate else 1e-7
@@ -232,10 +232,10 @@ def amplitude_search(
         if is_approximate and not converged.all():
             failed = np.flatnonzero(~converged)
             smooth = SmoothAmplitudeEnergy(functional, potential[failed], n_particles)
-            again, is_found, second_history = search(smooth, amplitude[failed])
+            again, is_found, histories = search(smooth, amplitude[failed])
             for index in np.flatnonzero(is_found & (smooth.hidden_gain(again) < slack)):
                 row = failed[index]
-                found[row], converged[row], history[row] = again[index], True, second_history[index]
+                found[row], converged[row], history[row] = again[index], True, histories[index]
     offsets = n_particles * energy.bottom
     history = [energies + offset for energies, offset in zip(history, offsets, strict=True)]
     return density_of(found, n_particles), converged, history

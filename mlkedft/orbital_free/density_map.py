@@ -14,13 +14,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..exact.grid import BoxScaling
 from ..functionals.gaussian_kernel import GaussianCenters, squared_distances
-from ..functionals.gradient_kernel import common_particle_number
 from ..functionals.kernel_ridge import distinct_rows, kernel_factor, rounding_floor
 from mlkedft.utils.checks import (
     Array,
     as_table,
     check_same_grid,
     chunks,
+    common_particle_number,
     density_rows,
     finite_rows,
     positive_number,
