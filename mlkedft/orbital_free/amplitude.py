@@ -6,15 +6,15 @@ __all__ = ['density_of', 'amplitude_of', 'flat_box_amplitude', 'apply_kinetic', 
            'amplitude_search']
 
 # %% ../../nbs/16_free_search.ipynb #65cc8c6f
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
-from scipy.fft import dst
-from scipy.linalg.lapack import dptsv
 
+from ..exact.matrix_form import sine_transform
 from ..functionals.base import BaseFunctional
 from .quasi_newton import Points, minimize_on_sphere
 from ..utils.checks import Array, Flags, Indices
+from ..utils.tridiagonal import inverse_pivots, solve_in_place
 
 # %% ../../nbs/16_free_search.ipynb #6ccc6d48
 def density_of(amplitude: Array, n_particles: int) -> Array:
@@ -38,18 +38,17 @@ def flat_box_amplitude(n_particles: int, n_points: int) -> Array:
     return amplitude_of(np.atleast_2d(density))
 
 # %% ../../nbs/16_free_search.ipynb #7bf757ed
-def _solve_tridiagonal(diagonal: Array, off_diagonal: Array, columns: Array) -> Array:
-    """Solve a positive definite tridiagonal system for each column."""
-    if len(diagonal) == 1:  # LAPACK's wrapper refuses an empty off-diagonal
-        return columns / diagonal
-    return np.asarray(dptsv(diagonal, off_diagonal, columns, True, True, True)[2], np.float64)
+@lru_cache(maxsize=4)
+def _numerov_pivots(size: int) -> Array:
+    return inverse_pivots(np.full((1, size), 10 / 12), 1 / 12)
 
 
 def apply_kinetic(amplitude: Array) -> Array:
     """Numerov's −½ d²/dx² on rows (n_rows, n_points - 2) that vanish at the walls."""
     size = amplitude.shape[1]
-    second = np.diff(amplitude, 2, prepend=0, append=0) * (-0.5 * (size + 1) ** 2)
-    return _solve_tridiagonal(np.full(size, 10 / 12), np.full(size - 1, 1 / 12), second.T).T
+    second = np.diff(amplitude, 2, prepend=0, append=0)
+    second *= -0.5 * (size + 1) ** 2
+    return solve_in_place(_numerov_pivots(size).repeat(len(second), axis=0), 1 / 12, second)
 
 
 def splits_off_weizsacker(functional: BaseFunctional) -> bool:
@@ -124,20 +123,15 @@ class AmplitudeEnergy:
         return Points(position, energy, gradient, multiplier, np.maximum(np.abs(kinetic), 1))
 
     def precondition(self, vectors: Array, points: Points, rows: Indices) -> Array:
-        n_rows, size = points.position.shape
-        chemical_potential = points.multiplier[:, None] / (2 * self.n_particles)
-        local = np.abs(self.potential[rows] - chemical_potential)
-        local += 0.05 * self.n_particles**2  # keeps turning points finite
-        hopping = 0.5 * self.stiffness * (size + 1) ** 2
-        # The rows are chained into one system, with no coupling from one to the next; a row that
-        # is not finite must not leak into its neighbors.
-        off_diagonal = np.full((n_rows, size), -hopping)
-        off_diagonal[:, -1] = 0
-        is_broken = ~points.is_finite
-        local[is_broken], vectors[:, is_broken] = 1, 0
-        columns = vectors.reshape(len(vectors), -1).T / (2 * self.n_particles)
-        solved = _solve_tridiagonal(local.ravel() + 2 * hopping, off_diagonal.ravel()[:-1], columns)
-        return solved.T.reshape(vectors.shape)
+        hopping = 0.5 * self.stiffness * (points.position.shape[1] + 1) ** 2
+        above = self.potential[rows] - points.multiplier[:, None] / (2 * self.n_particles)
+        diagonal = np.maximum(above, -3 * above)
+        diagonal += 2 * hopping + 0.05 * self.n_particles**2  # not zero even where v = μ
+        inverse = inverse_pivots(diagonal, -hopping)
+        solved = vectors / (2 * self.n_particles)
+        for values in solved:
+            solve_in_place(inverse, -hopping, values)
+        return solved
 
 # %% ../../nbs/16_free_search.ipynb #cf80c965
 def derivative_mismatch(functional: BaseFunctional, n_particles: int, n_points: int) -> float:
@@ -155,9 +149,9 @@ def derivative_mismatch(functional: BaseFunctional, n_particles: int, n_points: 
 
 def long_waves(values: Array) -> Array:
     """`values` (..., n_points - 2) without the sines shorter than about 16 grid spacings."""
-    coefficients = dst(values, type=1, norm="ortho")
+    coefficients = sine_transform(values)
     coefficients[..., max(values.shape[-1] // 8, 8) :] = 0
-    return np.asarray(dst(coefficients, type=1, norm="ortho"), np.float64)
+    return sine_transform(coefficients)
 
 
 class SmoothAmplitudeEnergy(AmplitudeEnergy):
@@ -175,7 +169,7 @@ class SmoothAmplitudeEnergy(AmplitudeEnergy):
         """The energy that the shorter waves promise, relative to T."""
         rows = np.arange(len(position))
         points = super().evaluate(position, rows)
-        step = super().precondition(points.gradient[None].copy(), points, rows)[0]
+        step = super().precondition(points.gradient[None], points, rows)[0]
         gain: Array = np.vecdot(points.gradient, step) / (2 * points.scale)
         return gain
 
