@@ -163,9 +163,9 @@ def minimize_energy(
 
     There are three searches, all in the unit box:
 
-    - With a `projection`, the paper's gradient descent from the mean training density. It stops
-      when the root mean square of the projected derivative is below `tolerance` (1e-4 hartree),
-      or after `max_iterations` (1000).
+    - With a `projection`, the paper's gradient descent from the mean of the ten training densities
+      of lowest energy. It stops when the root mean square of the projected derivative is below
+      `tolerance` (1e-4 hartree), or after `max_iterations` (500).
     - For `GradientKernelFunctional`, Newton's method within the model's own components. It stops
       when a step changes the density by less than the fraction `tolerance` (1e-6), or after 50.
     - Otherwise, quasi-Newton steps on √n from the density of the flat box. It stops when a step

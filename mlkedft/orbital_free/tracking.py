@@ -12,62 +12,52 @@ from ..utils.compiled import compiled_sums
 
 # %% ../../nbs/support/tracking.ipynb #2c451abb
 @compiled_sums
-def _orthonormalize(source: Array, basis: Array) -> bool:
-    """Gram–Schmidt from the rows of `source` into `basis`; False if they are dependent."""
-    size, first_length = basis.shape[1], 0.0
+def _orthonormalize(basis: Array) -> bool:
+    """Gram–Schmidt on the rows, in place; False if they are dependent."""
     for k in range(len(basis)):
-        for i in range(size):
-            basis[k, i] = source[k, i]
+        before = length = 0.0
+        for i in range(basis.shape[1]):
+            before += basis[k, i] ** 2
         for earlier in range(k):
             overlap = 0.0
-            for i in range(size):
+            for i in range(basis.shape[1]):
                 overlap += basis[earlier, i] * basis[k, i]
-            for i in range(size):
+            for i in range(basis.shape[1]):
                 basis[k, i] -= overlap * basis[earlier, i]
-        length = 0.0
-        for i in range(size):
+        for i in range(basis.shape[1]):
             length += basis[k, i] ** 2
-        first_length = max(first_length, length)
-        if not length > 1e-18 * first_length:
+        if not length > 1e-26 * before:
             return False
         scale = 1 / np.sqrt(length)
-        for i in range(size):
+        for i in range(basis.shape[1]):
             basis[k, i] *= scale
     return True
 
 
 @compiled_sums
-def _settle(gram: Array, image: Array, basis: Array, reduced: Array) -> bool:
+def _settle(gram: Array, basis: Array, image: Array, reduced: Array) -> bool:
     """From a guess in `image`, find Qᵀ (`basis`) and QᵀGQ (`reduced`); False on failure."""
     n_components, size = basis.shape
-    for _ in range(60):
-        if not _orthonormalize(image, basis):
+    for _ in range(20):
+        # Three products for each orthonormalization, which is the dearer part.
+        np.dot(image, gram, basis)
+        np.dot(basis, gram, image)
+        np.dot(image, gram, basis)
+        if not _orthonormalize(basis):
             return False
+        np.dot(basis, gram, image)
+        np.dot(image, basis.T, reduced)
+        worst = 0.0
         for k in range(n_components):
-            for i in range(size):
-                total = 0.0
-                for j in range(size):
-                    total += gram[i, j] * basis[k, j]
-                image[k, i] = total
-        # Test the last vector first: it is the slowest to settle.
-        is_settled = True
-        for k in range(n_components - 1, -1, -1):
-            for other in range(n_components):
-                total = 0.0
-                for i in range(size):
-                    total += image[k, i] * basis[other, i]
-                reduced[k, other] = total
+            # What G leads out of the space is, by Pythagoras, what is missing inside it.
             outside = 0.0
             for i in range(size):
-                rest = image[k, i]
-                for other in range(n_components):
-                    rest -= reduced[k, other] * basis[other, i]
-                outside += rest * rest
-            if not outside < (1e-7 * reduced[k, k]) ** 2:
-                is_settled = False
-                break
-        if is_settled:
-            return True
+                outside += image[k, i] ** 2
+            for other in range(n_components):
+                outside -= reduced[k, other] ** 2
+            worst = max(worst, abs(outside) / reduced[k, k] ** 2)
+        if worst < 1e-13:
+            return bool(reduced[-1, -1] > 1e-12 * reduced[0, 0])
     return False
 
 
@@ -112,7 +102,8 @@ def _mixing_weights(
     """
     searches, orders, guesses = memory
     n_components, size = guesses.shape[1], -(-n_neighbors // 16) * 16  # whole vectors, zero-padded
-    gram, (image, basis) = np.zeros((size, size)), np.zeros((2, n_components, size))
+    gram = np.zeros((size, size))
+    image, basis = np.zeros((n_components, size)), np.zeros((n_components, size))
     reduced, right = np.empty((n_components, n_components)), np.empty(n_components)
     for row, search in enumerate(searches):
         near, guess, distance = orders[search], guesses[search], distances[row]
@@ -125,7 +116,7 @@ def _mixing_weights(
                 gram[i, j] = gram[j, i] = product
             for k in range(n_components):
                 image[k, i] = guess[k, near[i]]
-        is_done[row] = _settle(gram, image, basis, reduced)
+        is_done[row] = _settle(gram, basis, image, reduced)
         if not is_done[row]:
             image.fill(0.0)
             continue
@@ -175,5 +166,8 @@ class ProjectionTracker:
         for row in (~is_done).nonzero()[0]:
             steps = steps_to_neighbors(self.training, points[row], self.n_neighbors)
             components = leading_components(steps, self.guesses.shape[1])
+            images = components @ (self.training - points[row]).T
+            lengths = np.linalg.norm(images, axis=1, keepdims=True)
+            self.guesses[searches[row], : len(components)] = images / lengths
             projected[row] = (components @ vectors[row]) @ components
         return projected

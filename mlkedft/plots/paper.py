@@ -90,7 +90,7 @@ def energy_along(
     box_length: float = 1.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """T of each labeled functional on the line from `density − direction` to `density + direction`."""
+    """T of each labeled functional, from `density − direction` to `density + direction`."""
     (start,), (change,) = as_rows(density, "density")[0], as_rows(direction, "direction")[0]
     fractions = np.linspace(-1, 1, 41)
     percent = 100 * fractions * np.linalg.norm(change) / np.linalg.norm(start)
