@@ -1,0 +1,131 @@
+"""Write the API reference into reference/: one page per layer, from the docstrings.
+
+The renderers' own generators list every internal module and do not read NumPy-style docstrings.
+"""
+
+import dataclasses
+import inspect
+import re
+from collections import defaultdict
+from pathlib import Path
+
+from docstring_parser import DocstringStyle, parse
+
+import mlkedft as mk
+
+FOLDER = Path(__file__).parents[1] / "reference"
+TITLES = {
+    "exact": "Grids, potentials and exact solutions",
+    "functionals": "Functionals",
+    "orbital_free": "Finding densities",
+    "study": "Published and pretrained models",
+    "files": "Files",
+    "plots": "Plots",
+}
+CONSTANTS = {"HARTREE_TO_KCAL": f"{mk.HARTREE_TO_KCAL}: kcal/mol in one hartree."}
+HEADINGS = {"param": "Parameters", "attribute": "Attributes"}
+
+
+def prose(text):
+    """Docstring text as Markdown, in which |x| and 2*x outside code must stay as they are."""
+    pieces = re.split(r"(`[^`]*`)", text or "")
+    return "".join(p if p.startswith("`") else re.sub(r"([*|<$\[^~])", r"\\\1", p) for p in pieces)
+
+
+def call_text(name, target):
+    """The signature without annotations, which the docstring gives in words and with shapes."""
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(target).parameters.values()
+        if parameter.name != "self"
+    ]
+    words = []
+    for parameter in parameters:
+        if parameter.kind is parameter.KEYWORD_ONLY and "*" not in words:
+            words.append("*")
+        words.append(str(parameter))
+    text = f"{name}({', '.join(words)})"
+    if len(text) > 76:
+        text = "\n".join([f"{name}(", *(f"    {word}," for word in words), ")"])
+    return f"```python\n{text}\n```"
+
+
+def docstring_blocks(target):
+    docstring = parse(inspect.getdoc(target) or "", DocstringStyle.NUMPYDOC)
+    yield prose(docstring.description)
+    sections = defaultdict(list)
+    for item in docstring.meta:
+        name, kind = (
+            getattr(item, "arg_name", None) or getattr(item, "return_name", None),
+            getattr(item, "type_name", None),
+        )
+        label = " ".join(filter(None, [name and f"`{name}`", kind and f"*{prose(kind)}*"]))
+        text = " ".join(prose(item.description).split())
+        heading = HEADINGS.get(item.args[0], item.args[0].replace("_", " ").capitalize())
+        sections[heading].append("- " + ". ".join(filter(None, [label, text])))
+    for heading, items in sections.items():
+        yield f"**{heading}**"
+        yield "\n".join(items)
+
+
+def members(cls):
+    """The public methods and properties that the package gives a class, `fit` first."""
+    found = {}
+    for owner in cls.__mro__:
+        if owner.__module__.startswith("mlkedft"):
+            for name in vars(owner):
+                member = getattr(cls, name, None)
+                function = member.fget if isinstance(member, property) else member
+                is_ours = getattr(function, "__module__", "").startswith("mlkedft")
+                if not name.startswith("_") and inspect.isroutine(function) and is_ours:
+                    found.setdefault(name, member)
+    return dict(sorted(found.items(), key=lambda item: (item[0] != "fit", item[0] != "predict")))
+
+
+def entry_blocks(name, target):
+    yield f"## {name} {{#{name}}}"
+    if name in CONSTANTS:
+        yield CONSTANTS[name]
+        return
+    is_result = (
+        dataclasses.is_dataclass(target) and "density" in inspect.signature(target).parameters
+    )
+    if not is_result and name not in ("Functional", "SearchWarning"):  # users build none of these
+        yield call_text(f"mk.{name}", target)
+    yield from docstring_blocks(target)
+    for member_name, member in members(target).items() if inspect.isclass(target) else ():
+        yield f"### {name}.{member_name} {{#{name}.{member_name}}}"
+        if not isinstance(member, property):
+            yield call_text(member_name, member)
+        yield from docstring_blocks(member)
+
+
+def write_page(stem, title, blocks):
+    text = "\n\n".join([f'---\ntitle: "{title}"\n---', *filter(None, blocks)])
+    (FOLDER / f"{stem}.qmd").write_text(text + "\n", encoding="utf-8")
+
+
+def main():
+    layers = defaultdict(dict)
+    for name, home in mk._HOMES.items():
+        layers[home.split(".")[0]][name] = getattr(mk, name)
+    layers["plots"] = {f"plots.{name}": getattr(mk.plots, name) for name in mk.plots.__all__}
+
+    FOLDER.mkdir(exist_ok=True)
+    index = [
+        "Every name here is an attribute of the package: `import mlkedft as mk`. "
+        "[Conventions](../docs/conventions.md) explains the units and shapes."
+    ]
+    for layer, targets in layers.items():
+        blocks = [block for name, target in targets.items() for block in entry_blocks(name, target)]
+        write_page(layer, TITLES[layer], blocks)
+        rows = ["| Name | Purpose |", "|---|---|"]
+        for name, target in targets.items():
+            summary = CONSTANTS.get(name) or inspect.getdoc(target).splitlines()[0]
+            rows.append(f"| [`{name}`]({layer}.qmd#{name}) | {prose(summary)} |")
+        index += [f"## {TITLES[layer]}", "\n".join(rows)]
+    write_page("index", "API reference", index)
+
+
+if __name__ == "__main__":
+    main()
