@@ -167,3 +167,19 @@ def test_papers_model_ends_finite_and_unreliable(narrow):
     assert np.isfinite(found.density).all()
     assert np.isfinite(found.energy).all()
     assert not found.reliable.any()
+
+
+@pytest.mark.parametrize("n_particles", [2, 3, 4])
+def test_transferable_model_finds_one_density_from_any_start(published, n_particles):
+    train = published(n_particles)
+    model = mk.TransferableFunctional()
+    model.fit(train.density, train.kinetic_energy, potential=train.potential)
+    test = mk.solve(mk.GaussianDips().sample(100, seed=13), n_particles)
+    found = mk.minimize_energy(model, test.potential, n_particles)
+    assert np.abs(found.kinetic_energy - test.kinetic_energy).mean() * mk.HARTREE_TO_KCAL < 0.03
+
+    x = test.grid.x
+    shapes = np.array([np.ones(500), (x * (1 - x)) ** 2, np.exp(2 * x) * np.sin(np.pi * x) ** 2])
+    starts = n_particles * shapes / test.grid.integrate(shapes)[:, None]
+    ends = mk.minimize_energy(model, test.potential[:3], n_particles, initial_density=starts)
+    assert_allclose(ends.density, found.density[:3], atol=1e-4)

@@ -120,6 +120,15 @@ def test_lopsided_family_on_another_grid_and_box():
     assert after_search(model, states[60:]).mean < 0.03
 
 
+@pytest.mark.parametrize("n_particles", [1, 3])
+def test_family_too_thin_to_reveal_the_curvature_across_it(n_particles):
+    strength, center = np.random.default_rng(34).uniform([20, 0.4], [100, 0.6], (140, 1, 2)).T.mT
+    states = mk.solve(strength * (mk.Grid().x - center) ** 2, n_particles)
+    score = after_search(fit(mk.GradientKernelFunctional(), states[:60]), states[60:])
+    assert score.mean < 0.03
+    assert score.reliable >= 76
+
+
 def test_repeats_and_constants_change_nothing(published, narrow):
     train, density = published(2)[:30], narrow(2).density[:50]
     expected = fit(mk.GradientKernelFunctional(), train).predict(density)

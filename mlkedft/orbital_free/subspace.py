@@ -92,6 +92,42 @@ def _downhill(
     return coordinates, level, ~is_open
 
 # %% ../../nbs/support/subspace.ipynb #49fad6f3
+def _newton(
+    energy: SubspaceEnergy,
+    start: Array,
+    pull: Array,
+    is_free: Flags | None,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[Array, Flags, list[Array]]:
+    """A minimum in the free coordinates; without `is_free`, a point of no slope in any of them."""
+    coordinates, converged, rows = start.copy(), np.zeros(len(start), bool), np.arange(len(start))
+    level = energy.functional._predict(energy.density(start)) + np.vecdot(pull, start)
+    history = [[value] for value in level]
+    for _ in range(max_iterations if is_free is not None else min(max_iterations, 12)):
+        gradient = energy.gradient(coordinates[rows])
+        hessian = energy.hessian(coordinates[rows], gradient)
+        if is_free is None:
+            step = -np.einsum(
+                "rkl,rl->rk", np.linalg.pinv(hessian, hermitian=True), gradient + pull[rows]
+            )
+            is_sound, ceiling = np.ones(len(rows), bool), np.full(len(rows), np.inf)
+        else:
+            step, is_sound = newton_step(hessian, gradient + pull[rows], is_free[rows])
+            ceiling = level[rows]
+        length = np.linalg.norm(step, axis=1) / energy.size
+        converged[rows] = is_sound & (length < tolerance)
+        step *= np.minimum(1, 0.1 / length)[:, None]
+        moved, found, has_moved = _downhill(energy, coordinates[rows], step, pull[rows], ceiling)
+        rows, length = rows[has_moved], length[has_moved]
+        coordinates[rows], level[rows] = moved[has_moved], found[has_moved]
+        for row in rows:
+            history[row].append(level[row])
+        if not len(rows := rows[length >= tolerance]):
+            break
+    return coordinates, converged, [np.array(energies) for energies in history]
+
+# %% ../../nbs/support/subspace.ipynb #3f4c965a
 def subspace_search(
     functional: BaseFunctional,
     potential: Array,
@@ -113,8 +149,7 @@ def subspace_search(
     start : array of shape (n_rows, n_points), or None
         Starting densities, which are projected onto the components.
     tolerance : float
-        A search has converged when the energy is convex and a Newton step changes the density by
-        less than this fraction.
+        A search has converged when a Newton step changes the density by less than this fraction.
     max_iterations : int
         A search ends unconverged after this many steps, or when no step lowers the energy.
 
@@ -136,31 +171,21 @@ def subspace_search(
     offsets = potential @ origin * energy.spacing
     pull = (potential - offsets[:, None] / trained) @ components.T * energy.spacing
     with np.errstate(all="ignore"):  # a trial point that overflows is rejected like any bad one
-        coordinates = _best_anchors(energy, anchors, pull)
-        gradient = energy.gradient(coordinates)
-        hessian = energy.hessian(coordinates, gradient)
-        is_free = resolved_components(hessian)
+        first = _best_anchors(energy, anchors, pull)
+        is_free = resolved_components(energy.hessian(first, energy.gradient(first)))
         if start is not None:
-            coordinates = np.where(is_free, (start - origin) @ components.T, coordinates)
-        level = functional._predict(energy.density(coordinates)) + np.vecdot(pull, coordinates)
-        history = [[value] for value in level + offsets]
-        converged, rows = np.zeros(len(potential), bool), np.arange(len(potential))
-        for iteration in range(max_iterations):
-            if iteration or start is not None:
-                gradient = energy.gradient(coordinates[rows])
-                hessian = energy.hessian(coordinates[rows], gradient)
-            step, is_convex = newton_step(hessian, gradient + pull[rows], is_free[rows])
-            length = np.linalg.norm(step, axis=1) / energy.size
-            converged[rows] = is_convex & (length < tolerance)
-            step *= np.minimum(1, 0.1 / length)[:, None]
-            coordinates[rows], level[rows], has_moved = _downhill(
-                energy, coordinates[rows], step, pull[rows], level[rows]
+            first = np.where(is_free, (start - origin) @ components.T, first)
+        limits = tolerance, max_iterations
+        coordinates, converged, history = _newton(energy, first, pull, is_free, *limits)
+        if len(rows := np.flatnonzero(~is_free.all(axis=1))):
+            roots, is_root, paths = _newton(energy, first[rows], pull[rows], None, *limits)
+            bound = functional._search_error_bound  # type: ignore[attr-defined]
+            new, old = (
+                bound(energy.density(z), potential[rows]) for z in (roots, coordinates[rows])
             )
-            for row in rows[has_moved]:
-                history[row].append(level[row] + offsets[row])
-            rows = rows[has_moved & (length >= tolerance)]
-            if not len(rows):
-                break
+            for index in np.flatnonzero(is_root & (new < old)):
+                row = rows[index]
+                coordinates[row], converged[row], history[row] = roots[index], True, paths[index]
     density = np.maximum(energy.density(coordinates), 0)
     density *= n_particles / np.trapezoid(density, dx=energy.spacing)[:, None]
-    return density, converged, [np.array(energies) for energies in history]
+    return density, converged, [row + offset for row, offset in zip(history, offsets, strict=True)]
