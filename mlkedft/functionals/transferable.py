@@ -11,7 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .classical import weizsacker_derivative, weizsacker_energy
-from .error_budget import error_budget, grid_error, relative_noise
+from mlkedft.functionals.error_budget import (
+    error_budget,
+    grid_error,
+    relative_noise,
+    unfinished_error,
+)
 from .flat_box import FlatBox, flat_box
 from .gradient_fit import check_equations, fit_gradient_process
 from .gradient_process import GradientProcess
@@ -216,4 +221,6 @@ class TransferableFunctional(LearnedFunctional):
         return np.asarray(bound)
 
     def _search_error_bound(self, density: Array, potential: Array) -> Array:
-        return self._error_bound(density, after_search=True)
+        force = self._derivative(density) + potential
+        unfinished = unfinished_error(density, force, self._predict(density))
+        return self._error_bound(density, after_search=True) + unfinished

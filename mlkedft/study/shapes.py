@@ -45,8 +45,8 @@ def _random_waves(rng: Generator, x: Array) -> Array:
 
 
 TRAINING_SHAPES: dict[str, Family] = {
-    "dips and bumps": (_dips_and_bumps, (2, 90)),
-    "random waves": (_random_waves, (2, 90)),
+    "dips and bumps": (_dips_and_bumps, (2, 60)),
+    "random waves": (_random_waves, (2, 60)),
 }
 
 # %% ../../nbs/support/shapes.ipynb #9f592874
