@@ -37,9 +37,60 @@ _HOMES = {
     "read_potential": "files.reading",
     "read_density": "files.reading",
 }
-__all__ = [*_HOMES, "plots"]  # noqa: PLE0604
+__all__ = [
+    "HARTREE_TO_KCAL",
+    "Grid",
+    "gaussian_dips",
+    "GaussianDips",
+    "solve",
+    "GroundStates",
+    "Functional",
+    "LocalDensity",
+    "VonWeizsacker",
+    "GradientExpansion",
+    "KernelFunctional",
+    "KernelFunctionalCV",
+    "PauliFunctional",
+    "GradientKernelFunctional",
+    "TransferableFunctional",
+    "select_by_variance",
+    "LocalPCA",
+    "minimize_energy",
+    "SearchResult",
+    "SearchWarning",
+    "DensityMap",
+    "published_potentials",
+    "published_functional",
+    "pretrained_functional",
+    "save",
+    "load",
+    "read_potential",
+    "read_density",
+    "plots",
+]
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    from . import plots
+    from .exact.grid import Grid, HARTREE_TO_KCAL
+    from .exact.ground_states import GroundStates, solve
+    from .exact.potentials import GaussianDips, gaussian_dips
+    from .files.archive import load, save
+    from .files.reading import read_density, read_potential
+    from .functionals.active_learning import select_by_variance
+    from .functionals.base import Functional
+    from .functionals.classical import GradientExpansion, LocalDensity, VonWeizsacker
+    from .functionals.cross_validation import KernelFunctionalCV
+    from .functionals.gradient_kernel import GradientKernelFunctional
+    from .functionals.kernel_ridge import KernelFunctional
+    from .functionals.pauli import PauliFunctional
+    from .functionals.transferable import TransferableFunctional
+    from .orbital_free.density_map import DensityMap
+    from .orbital_free.local_pca import LocalPCA
+    from .orbital_free.minimize import minimize_energy
+    from .orbital_free.result import SearchResult, SearchWarning
+    from .study.pretrained import pretrained_functional
+    from .study.published import published_functional, published_potentials
+else:
 
     def __getattr__(name: str) -> Any:
         if name == "plots":

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from .second_opinion import is_near_minimum
 from numpy.typing import ArrayLike
 
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling, Grid
@@ -99,6 +100,9 @@ def _search_batch(
         kinetic = base._predict(density)
         converged &= np.isfinite(kinetic)
         reliable = converged & _vouches(functional, density, potential, box)
+        if isinstance(getattr(search, "func", None), ProjectedSearch) and reliable.any():
+            rows = reliable.nonzero()[0]
+            reliable[rows] = is_near_minimum(density[rows], potential[rows], n_particles, box)
     total = kinetic + Grid(density.shape[1]).integrate(density * potential)
     history = [box.energy(row) for row in history]
     return (

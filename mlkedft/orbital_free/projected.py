@@ -31,12 +31,12 @@ def descend(
     step: float,
     tolerance: float,
     max_iterations: int,
-    radius: float,
+    radius: Array,
 ) -> tuple[Array, Flags, list[Array]]:
     """Projected descent on kinetic(n) + v·n, for rows of shape (n_rows, n_dimensions).
 
     `kinetic` gives values and gradients. A row stops when its projected gradient is shorter than
-    `tolerance`, or before a step that would take it beyond `radius`. Returns the last points,
+    `tolerance`, or before a step that would take it beyond its `radius`. Returns the last points,
     which of them converged, and the energies on the way.
     """
     points, converged = start.copy(), np.zeros(len(start), bool)
@@ -49,7 +49,7 @@ def descend(
         slope = tracker.project(active, here, pull + gradient)
         converged[active] = is_flat = np.vecdot(slope, slope) < tolerance**2
         there = here - step * slope
-        goes_on = ~is_flat & (np.vecdot(there, there) < radius**2)
+        goes_on = ~is_flat & (np.vecdot(there, there) < radius[active] ** 2)
         if iteration == max_iterations or not goes_on.any():
             break
         active = active[goes_on]
@@ -123,7 +123,7 @@ class ProjectedSearch:
             step=step / spacing,
             tolerance=tolerance * spacing * np.sqrt(n_points),
             max_iterations=max_iterations,
-            radius=np.linalg.norm(self.mean) + np.sqrt(self.separations.max()),
+            radius=np.linalg.norm(start - self.mean, axis=1) + 2 * np.sqrt(self.separations.max()),
         )
         density = self.mean + (points @ self.basis if is_small else points)
         # Nothing keeps a step positive. If the end is clearly negative, it is no density at all.

@@ -36,7 +36,8 @@ class SearchResult(Batch):
         Whether the search met its stopping rule.
     reliable : bool
         Whether it converged and the functional expects an error below 1 kcal/mol there. Always
-        False for a functional without `is_reliable`, since nothing vouches for it.
+        False for a functional without `is_reliable`, since nothing vouches for it. A projected
+        search stops short of the true minimum, so there T may still be off by a few kcal/mol.
     n_iterations : int
         Steps taken.
     history : array of shape (n_iterations + 1,)

@@ -38,11 +38,12 @@ def _orthonormalize(basis: Array) -> bool:
 def _settle(gram: Array, basis: Array, image: Array, reduced: Array) -> bool:
     """From a guess in `image`, find Qᵀ (`basis`) and QᵀGQ (`reduced`); False on failure."""
     n_components, size = basis.shape
-    for _ in range(20):
-        # Three products for each orthonormalization, which is the dearer part.
+    for attempt in range(12):
         np.dot(image, gram, basis)
-        np.dot(basis, gram, image)
-        np.dot(image, gram, basis)
+        # Orthonormalizing is the dearer part, so take more products while the digits allow it.
+        if attempt and reduced[-1, -1] > 1e-4 * reduced[0, 0]:
+            np.dot(basis, gram, image)
+            np.dot(image, gram, basis)
         if not _orthonormalize(basis):
             return False
         np.dot(basis, gram, image)

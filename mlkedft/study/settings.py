@@ -240,6 +240,8 @@ def check_settings(settings: Settings) -> None:
         ("[search] n_neighbors", search.n_neighbors, "[table] main_size", table.main_size),
         ("[scan] components", max(scan.components), "neighbors", min(scan.neighbors)),
         ("[scan] neighbors", max(scan.neighbors), "[table] main_size", table.main_size),
+        ("the least allowed", 3, "[beyond] sizes", min(settings.beyond.sizes)),
+        ("[beyond] sizes", max(settings.beyond.sizes), "the limit", 400),
         ("[data] n_test × n_points", data.n_test * n_points, "the limit", MAX_VALUES),
         ("[data] n_expanded × n_points", data.n_expanded * n_points, "the limit", MAX_VALUES),
     ]

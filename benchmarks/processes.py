@@ -1,0 +1,57 @@
+"""Start-up, compilation and the whole study, each in a new process."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import psutil
+from harness import duration, table_header, table_row
+
+MAIN = "import sys; from mlkedft.cli import main; sys.exit(main(sys.argv[1:]))"
+
+
+def resident_bytes(process: psutil.Process) -> int:
+    try:
+        return sum(one.memory_info().rss for one in [process, *process.children(recursive=True)])
+    except psutil.NoSuchProcess:
+        return 0
+
+
+def run(arguments: list[str], cache: Path) -> tuple[float, float]:
+    """Seconds, and the peak megabytes of the process and its workers together."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(
+        [sys.executable, "-c", *arguments],
+        env={**os.environ, "NUMBA_CACHE_DIR": str(cache)},
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    while process.poll() is None:
+        peak = max(peak, resident_bytes(process))
+        time.sleep(min(0.2, (time.perf_counter() - start) / 20))
+    assert process.returncode == 0, f"{arguments} failed"
+    return time.perf_counter() - start, peak / 1e6
+
+
+def report() -> None:
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        study = [MAIN, "reproduce", "--out", str(folder / "out")]
+        commands = {
+            "`import mlkedft`": ["import mlkedft"],
+            "The same and a first `solve`": ["import mlkedft; mlkedft.solve([0.0] * 500, 4)"],
+            "`mlkedft reproduce --quick`": [*study, "--quick"],
+        }
+        print(table_header("In a new process", "Cold cache", "Warm cache", "Peak memory"))
+        for number, (label, arguments) in enumerate(commands.items()):
+            cache = folder / f"cache_{number}"
+            (cold, _), (warm, peak) = run(arguments, cache), run(arguments, cache)
+            print(table_row(label, duration(cold), duration(warm), f"{peak:.0f} MB"), flush=True)
+        seconds, peak = run(study, cache)
+        print(table_row("`mlkedft reproduce`", "", duration(seconds), f"{peak:.0f} MB"))
+        parts = json.loads((folder / "out/results.json").read_text())["seconds"]
+        print("\nSeconds per section:", ", ".join(f"{key} {value}" for key, value in parts.items()))
