@@ -53,7 +53,11 @@ FIELDS: dict[str, dict[str, Any]] = {
         "process_": {"GradientProcess"},
         "n_features_in_": "",
     },
-    "TransferableFunctional": {"particle_numbers_": "P", "processes_": [{"GradientProcess"}]},
+    "TransferableFunctional": {
+        "particle_numbers_": "P",
+        "grid_errors_": "P",
+        "processes_": [{"GradientProcess"}],
+    },
     "DensityMap": {
         "features_": "M F",
         "weights_": "M G",
@@ -124,10 +128,9 @@ def take_apart(value: object, name: str) -> tuple[str, dict[str, Any]]:
             f"{name or 'obj'} is a {kind}, which cannot be saved. Files hold only numbers, arrays "
             "and the package's own classes."
         )
-    names = list(FIELDS[kind])
+    names = [name for name in FIELDS[kind] if hasattr(value, name)]
     if hasattr(value, "get_params"):
-        fitted = [key for key in vars(value) if key.endswith("_") and not key.startswith("_")]
-        names = [*value.get_params(deep=False), *fitted]
+        names += value.get_params(deep=False)
     return kind, {key: getattr(value, key) for key in names}
 
 
@@ -136,6 +139,8 @@ def assemble(kind: str, fields: dict[str, Any], *, is_argument: bool = False) ->
     if (cls := _class_named(kind)) is None:
         raise ValueError(f"it holds a {kind!r:.40}, which this version of mlkedft does not know.")
     fitted = {key: field for key, field in fields.items() if key.endswith("_")}
+    if unknown := fitted.keys() - FIELDS[kind].keys():
+        raise ValueError(f"a {kind} has no field {min(unknown)!r:.40}.")
     if fitted or not is_argument:
         _check_fields(kind, fields)
     value = cls(**{key: field for key, field in fields.items() if key not in fitted})
