@@ -59,7 +59,7 @@ def dual_components(components: Array, potential: Array) -> Array:
     # A ridge of the size of what stays unexplained keeps noise from tilting the components.
     ridge = np.linalg.norm(unexplained, 2) * np.eye(len(components))
     targets = np.vstack([outside, np.zeros_like(components)])
-    return components + np.linalg.lstsq(np.vstack([inside, ridge]), targets)[0]
+    return np.asarray(components + np.linalg.lstsq(np.vstack([inside, ridge]), targets)[0])
 
 # %% ../../nbs/13_learning_derivatives.ipynb #dd696007
 def ripple_energy(density: Array, smooth: Array) -> Array:
@@ -180,7 +180,8 @@ class GradientKernelFunctional(LearnedFunctional):
 
     def _derivative(self, density: Array) -> Array:
         gradient = self.process_.mean_and_gradient(self._coordinates(density))[1]
-        return gradient @ self.dual_components_ * (density.shape[1] - 1) - self.mean_potential_
+        learned = gradient @ self.dual_components_ * (density.shape[1] - 1)
+        return np.asarray(learned - self.mean_potential_)
 
     def _variance(self, density: Array) -> Array:
         return self.process_.variance(self._coordinates(density))

@@ -37,7 +37,7 @@ def leave_one_out_errors(
     `distances` (M, M) are squared, and `amplitude` (M, n_points) holds φ = √n in the unit box.
     """
     slopes = np.diff(amplitude - amplitude.mean(axis=0)) * np.sqrt((amplitude.shape[1] - 1) / 2)
-    slopes = np.linalg.qr(slopes.T, mode="r").T  # the same lengths and angles in M columns at most
+    slopes = np.linalg.qr(slopes.T).R.T  # the same lengths and angles in M columns at most
     errors = np.empty((len(length_scales), len(ridges)))
     for row, length_scale in enumerate(length_scales):
         values, vectors = np.linalg.eigh(np.exp(distances / (-2 * length_scale**2)))
@@ -55,7 +55,7 @@ def smoothed_potential(potential: Array) -> Array:
     return np.asarray(np.cumsum(inside, axis=1) / (potential.shape[1] - 1))
 
 # %% ../../nbs/15_density_map.ipynb #86e7eb22
-_RIDGES = 10.0 ** np.arange(-12, -1)
+_RIDGES: Array = np.logspace(-12, -2, 11, dtype=np.float64)
 _WIDTHS = 2.0 ** np.arange(-1, 8, 0.5)  # in median distances between training potentials
 _MOST_TUNING_ROWS = 400
 

@@ -75,23 +75,10 @@ def on_exact_densities(model: LearnedFunctional, states: GroundStates) -> Score:
     return score_errors(error, model.is_reliable(states.density, box_length=box_length))
 
 
-def after_search(
-    model: LearnedFunctional,
-    states: GroundStates,
-    *,
-    total_energy: bool = False,
-    **options: Any,
-) -> Score:
-    """The error of T, or of the total energy, on the densities that the model finds by itself.
-
-    `options` go to `minimize_energy`.
-    """
+def after_search(model: LearnedFunctional, states: GroundStates, **options: Any) -> Score:
+    """The error of T on the densities that `minimize_energy` finds with these `options`."""
     found = search_quietly(model, states, **options)
-    error = (
-        found.energy - states.energy
-        if total_energy
-        else found.kinetic_energy - states.kinetic_energy
-    )
+    error = found.kinetic_energy - states.kinetic_energy
     return score_errors(error, found.reliable, found.converged)
 
 # %% ../../nbs/support/beyond_scores.ipynb #c2ddf1e6

@@ -1,0 +1,75 @@
+"""The part of the report that goes beyond the paper, against direct calls of the package."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mlkedft as mk
+from mlkedft.study import beyond
+from mlkedft.study.datasets import Study
+from mlkedft.study.report import Figure, Table
+from mlkedft.study.settings import Settings, made_quick
+from mlkedft.study.shapes import UNSEEN_SHAPES, sample_shapes
+
+
+def small_study(particles, n_points=500):
+    settings = made_quick(Settings())
+    rows = tuple(row for n, row in settings.table.main_rows.items() if n in particles)
+    grid, table = replace(settings.grid, n_points=n_points), replace(settings.table, rows=rows)
+    return Study(replace(settings, grid=grid, table=table))
+
+
+@pytest.fixture(scope="module")
+def study():
+    return small_study({1, 3})
+
+
+def mean_error(found, exact):
+    return np.abs(found - exact).mean() * mk.HARTREE_TO_KCAL
+
+
+def test_comparison_reports_what_a_user_would_measure(study):
+    results = beyond.all_models(study).results
+    assert list(results["1"]) == ["paper", "Pauli split", "with derivatives"]
+    assert list(results["3"]) == [*results["1"], "transferable", "pretrained"]
+    train, test = study.train(3, 20), study.test(3)
+    model = mk.GradientKernelFunctional()
+    model.fit(train.density, train.kinetic_energy, potential=train.potential)
+    found = mk.minimize_energy(model, test.potential[:10], 3)
+    ours = results["3"]["with derivatives"]
+    assert_allclose(
+        [ours["narrow, exact"]["mean"], ours["narrow, searched"]["mean"]],
+        [
+            mean_error(model.predict(test.density), test.kinetic_energy),
+            mean_error(found.kinetic_energy, test.kinetic_energy[:10]),
+        ],
+        rtol=1e-2,
+    )
+    expanded = {name: scores["expanded, exact"]["mean"] for name, scores in results["3"].items()}
+    assert max(expanded["transferable"], expanded["pretrained"]) < 1.5 < 50 < expanded["paper"]
+
+
+def test_learning_curves_fall_and_only_new_derivatives_are_usable(study):
+    curves = beyond.learning_curves(study).results["curves"]
+    for name, curve in curves.items():
+        assert curve["narrow"][-1] < curve["narrow"][0]
+        assert (curve["derivative"][-1] < 0.02) == (name != "paper")
+
+
+def test_other_shapes_report_the_total_energy(study):
+    results = beyond.unseen_shapes(study).results
+    potentials = sample_shapes(UNSEEN_SHAPES, 1, seed=study.settings.beyond.seed)["ramp"]
+    found = mk.minimize_energy(mk.pretrained_functional(), potentials, 3)
+    expected = mean_error(found.energy, mk.solve(potentials, 3).energy)
+    assert_allclose(results["3"]["ramp"]["energy"]["mean"], expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize("experiment", beyond.EXPERIMENTS.values())
+def test_every_section_draws_for_one_particle_on_a_coarse_grid(experiment):
+    for block in experiment(small_study({1}, n_points=101)).blocks:
+        if isinstance(block, Figure):
+            assert block.png().startswith(b"\x89PNG")
+        elif isinstance(block, Table):
+            assert {len(row) for row in block.rows} == {len(block.header)}
