@@ -1,0 +1,118 @@
+"""The package as a user installs it. These need git and a package index: `make test-install`."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+CHECKOUT = Path(__file__).parents[2]
+
+
+def run(*command, cwd, **variables):
+    inherited = {
+        key: value
+        for key, value in os.environ.items()
+        if key not in ("PYTHONPATH", "NUMBA_CACHE_DIR")
+    }
+    done = subprocess.run(
+        command, cwd=cwd, env=inherited | variables, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The checkout's files in a new repository, so that no leftover of a build can help."""
+    folder = tmp_path_factory.mktemp("repository")
+    names = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=CHECKOUT)
+    for name in names.split("\0"):
+        if (CHECKOUT / name).is_file():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(CHECKOUT / name, folder / name)
+    run("git", "init", "-q", cwd=folder)
+    run("git", "add", ".", cwd=folder)
+    settings = ["-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
+    run("git", *settings, "commit", "-qm", "Copy", cwd=folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def scripts(repository, tmp_path_factory):
+    """The bin folder of a new environment that holds the wheel and its dependencies alone."""
+    folder = tmp_path_factory.mktemp("wheel")
+    # By default, `build` makes the wheel from the source distribution.
+    run(sys.executable, "-m", "build", "--outdir", folder, repository, cwd=folder)
+    run(sys.executable, "-m", "venv", "environment", cwd=folder)
+    scripts = folder / "environment" / "bin"
+    run(scripts / "pip", "install", "--no-compile", *folder.glob("*.whl"), cwd=folder)
+    assert "nbdev" not in run(scripts / "pip", "list", cwd=folder)
+    return scripts
+
+
+def test_the_wheel_reproduces_the_paper(scripts, tmp_path):
+    run(scripts / "mlkedft", "reproduce", "--quick", cwd=tmp_path)
+    assert json.loads((tmp_path / "results" / "results.json").read_text(encoding="utf-8"))
+    assert (tmp_path / "results" / "report.html").stat().st_size > 0
+
+
+def test_the_commands_chain_from_the_wheel(scripts, tmp_path):
+    def mlkedft(line):
+        return run(scripts / "mlkedft", *line.split(), cwd=tmp_path)
+
+    mlkedft("generate --count 60 -n 2 --seed 1 --out data.npz")
+    mlkedft("generate --count 2 -n 2 --seed 2 --out wells.csv")
+    mlkedft("train data.npz --out model.npz")
+    for model in ("model.npz", "pretrained"):
+        found = json.loads(mlkedft(f"minimize wells.csv -n 2 --model {model} --json --plot n.png"))
+        assert found["n_converged"] == 2
+        assert found["largest_energy_error_kcal"] < 1
+
+
+def test_an_install_from_a_git_url_runs(scripts, repository, tmp_path):
+    target, work = tmp_path / "packages", tmp_path / "work"
+    work.mkdir()
+    url = f"git+{repository.as_uri()}"
+    run(scripts / "pip", "install", "--no-deps", "--target", target, url, cwd=work)
+    where = run(
+        scripts / "python", "-c", "import mlkedft; print(mlkedft)", cwd=work, PYTHONPATH=str(target)
+    )
+    assert str(target) in where
+    run(target / "bin" / "mlkedft", "reproduce", "--quick", cwd=work, PYTHONPATH=str(target))
+    assert (work / "results" / "results.json").exists()
+
+
+READ_ONLY_CHECK = """
+import os, pathlib
+import mlkedft as mk
+
+package = pathlib.Path(mk.__file__).parent
+assert package.parent == pathlib.Path.home()
+for folder in (package / "exact", pathlib.Path.home()):
+    try:
+        (folder / "probe").touch()
+    except PermissionError:
+        continue
+    raise AssertionError(f"{folder} is writable, so this test shows nothing")
+print(mk.solve([0] * 500, 1).energy)
+"""
+
+
+def test_a_read_only_install_without_a_writable_home_solves(scripts, tmp_path):
+    (installed,) = scripts.parent.glob("lib/*/site-packages/mlkedft")
+    home = tmp_path / "home"
+    shutil.copytree(installed, home / "mlkedft", ignore=shutil.ignore_patterns("__pycache__"))
+    # Root writes anywhere, unless the process gives up that capability.
+    without_override = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"]
+    command = [*(without_override if os.geteuid() == 0 else []), scripts / "python"]
+    run("chmod", "-R", "a-w", home, cwd=tmp_path)
+    try:
+        variables = {"HOME": str(home), "XDG_CACHE_HOME": str(home / ".cache")}
+        printed = run(*command, "-c", READ_ONLY_CHECK, cwd=home, **variables)
+    finally:
+        run("chmod", "-R", "u+w", home, cwd=tmp_path)
+    assert float(printed) == pytest.approx(4.934802200545, rel=1e-9)  # π²/2
