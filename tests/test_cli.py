@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mlkedft as mk
 from mlkedft.cli import MODELS, build_parser, main
+from mlkedft.commands.output import Findings, json_pieces
 
 COMMANDS = ("solve", "generate", "train", "predict", "minimize", "reproduce")
 
@@ -95,6 +96,20 @@ def test_the_first_example_of_the_manual_runs(mlkedft, tmp_path, monkeypatch):
     for line in example.splitlines()[1:]:
         printed = mlkedft(line.removeprefix("mlkedft "))
     assert "converged: 5" in printed.out
+
+
+def test_a_kernel_model_with_few_densities_is_searched_for_its_own_n_alone(mlkedft):
+    mlkedft("generate --count 20 --seed 3 --out few.npz")
+    mlkedft("train few.npz --model kernel --length-scale 30 --ridge 1e-8 --out few_model.npz")
+    found = mlkedft("minimize few.npz --model few_model.npz --max-iterations 2 --json", status=1)
+    assert [row["n_iterations"] for row in found["results"]] == [2] * 20
+    assert "trained for N = 1" in mlkedft("minimize test.npz --model few_model.npz", status=2).err
+
+
+def test_json_stays_valid_when_an_energy_is_not_finite():
+    findings = Findings("", mk.Grid(), {"mean": np.nan}, {"energy": np.array([1.0, -np.inf])})
+    found = json.loads("".join(json_pieces(findings)))
+    assert (found["mean"], found["results"]) == (None, [{"energy": 1.0}, {"energy": None}])
 
 
 def test_a_density_map_predicts_densities(mlkedft):

@@ -112,12 +112,17 @@ def predict(arguments: Namespace) -> Findings:
     return Findings(f"Predicted kinetic energies {_place(grid)}. {_UNITS}", grid, summary, columns)
 
 # %% ../../nbs/support/command_actions.ipynb #bcba62d9
-def _projection(model: Any) -> "mk.LocalPCA | None":
+def _projection(model: Any, n_particles: int) -> "mk.LocalPCA | None":
     """The paper's model can be searched only along its training densities."""
-    learner = getattr(model, "estimator_", model)
-    return (
-        mk.LocalPCA(learner.training_density_) if isinstance(learner, mk.KernelFunctional) else None
-    )
+    if not getattr(model, "_needs_projection", False):
+        return None
+    densities = getattr(model, "estimator_", model).training_density_
+    numbers = np.rint(Grid(densities.shape[1]).integrate(densities))
+    if n_particles not in numbers:
+        known = ", ".join(f"{number:g}" for number in np.unique(numbers))
+        raise ValueError(f"-n is {n_particles}, but the model was trained for N = {known}.")
+    n_neighbors = min(30, int(np.sum(numbers == n_particles)))
+    return mk.LocalPCA(densities, n_neighbors, min(5, n_neighbors))
 
 
 def _verdict(found: "mk.SearchResult", model: Any) -> str:
@@ -142,7 +147,7 @@ def minimize(arguments: Namespace) -> Findings:
             model,
             potential.values,
             n_particles,
-            projection=_projection(model),
+            projection=_projection(model, n_particles),
             box_length=grid.box_length,
             n_jobs=arguments.n_jobs,
             max_iterations=arguments.max_iterations,

@@ -21,7 +21,7 @@ from ..utils.checks import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_N_PRINTED = 20
+_N_PRINTED, _N_LEVELS = 20, 8  # rows, and levels in a row
 _HEADINGS = {
     "kinetic_energy": "T",
     "energy": "E",
@@ -68,7 +68,10 @@ def _cell(key: str, value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, np.ndarray):
-        return " ".join(_cell(key, entry) for entry in value)
+        cells = [_cell(key, entry).rjust(10) for entry in value]
+        return " ".join(
+            cells if len(cells) <= _N_LEVELS else [*cells[: _N_LEVELS - 1], "...", cells[-1]]
+        )
     if not isinstance(value, float):
         return str(value)
     if "error" in key or key in ("variance", "ridge", "length_scale"):
@@ -102,8 +105,13 @@ def table_lines(findings: Findings) -> Iterator[str]:
 def json_pieces(findings: Findings) -> Iterator[str]:
     """The findings as JSON, in pieces, so that a large batch is never held as text."""
 
-    def dumps(value: object) -> str:
-        return json.dumps(value, default=lambda array: array.tolist(), allow_nan=False)
+    def dumps(record: dict[str, Any]) -> str:
+        # JSON has no NaN, which a search that went astray may leave as its energy.
+        known = {
+            key: None if isinstance(value, float) and not np.isfinite(value) else value
+            for key, value in record.items()
+        }
+        return json.dumps(known, default=lambda array: array.tolist())
 
     head = dumps(findings.summary | {"grid": asdict(findings.grid)})
     if findings.is_brief or not findings.n_rows:

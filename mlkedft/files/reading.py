@@ -110,7 +110,7 @@ def _check_density(density: Array, table: Table) -> None:
     if is_negative.any():
         column, row = np.argwhere(is_negative)[0]
         raise ValueError(
-            f"{table.place(row)}: found {density[column, row]:.6g}, but no density is negative."
+            f"{table.place(row)}: found {density[column, row]:.6g}, but a density is never below 0."
         )
 
 # %% ../../nbs/support/reading.ipynb #9e46dcf4
