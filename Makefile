@@ -45,7 +45,7 @@ pretrained: $(VENV)/.installed
 	$(BIN)/python -m mlkedft.study.pretrained
 
 clean:
-	rm -rf _docs build dist .quarto .mypy_cache .pytest_cache .ruff_cache
+	rm -rf _docs reference build dist .quarto .mypy_cache .pytest_cache .ruff_cache
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -18,6 +18,7 @@ from .gaussian_kernel import GaussianCenters, squared_distances
 from .learned import LearnedFunctional, training_data
 from .variance import error_scale, predictive_variance
 from ..utils.checks import Array, Indices, positive_number
+from ..utils.parallel import single_threaded
 
 # %% ../../nbs/05_kernel_ridge.ipynb #2a71633b
 def rounding_floor(n_densities: int) -> float:
@@ -156,7 +157,9 @@ class KernelFunctional(LearnedFunctional):
         return None if centers is None else KernelSum(centers, self.length_scale_, self.weights_)
 
     def _variance(self, density: Array) -> Array:
-        return predictive_variance(self.factor_, 1 + self._sum().minus_one(density)[0])
+        kernel = 1 + self._sum().minus_one(density)[0]
+        with single_threaded():  # NumPy and SciPy each have a thread pool, and the two would fight
+            return predictive_variance(self.factor_, kernel)
 
     def _error_bound(self, density: Array) -> Array:
         return self.error_scale_ * np.sqrt(self._variance(density) + self._noise())

@@ -21,7 +21,7 @@ def predictive_variance(factor: Array, kernel: Array) -> Array:
 
 # %% ../../nbs/10_predictive_variance.ipynb #705910e8
 def error_scale(factor: Array, energy: Array) -> float:
-    """2.5 s in hartree, from the factor L (M, M) and the training energies (M,)."""
+    """2s in hartree, from the factor L (M, M) and the training energies (M,)."""
     root = solve_triangular(factor, np.eye(len(factor)), lower=True)  # A = rootᵀ root
     weights, diagonal = (root @ energy) @ root, np.einsum("ij,ij->j", root, root)
-    return 2.5 * math.sqrt(np.mean(weights**2 / diagonal))
+    return 2 * math.sqrt(np.mean(weights**2 / diagonal))

@@ -29,7 +29,7 @@ def steps_to_neighbors(training: Array, density: Array, n_neighbors: int) -> Arr
 
 # %% ../../nbs/08_local_pca.ipynb #01ab64b5
 def leading_components(steps: Array, n_components: int) -> Array:
-    """V, with orthonormal rows. Fewer than `n_components` if the steps span fewer directions."""
+    """U, with orthonormal rows. Fewer than `n_components` if the steps span fewer directions."""
     variances, vectors = np.linalg.eigh(steps @ steps.T)
     leading = np.flatnonzero(variances > 1e-14 * variances[-1])[::-1][:n_components]
     components: Array = (vectors[:, leading] / np.sqrt(variances[leading])).T @ steps

@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from .second_opinion import is_near_minimum
 from numpy.typing import ArrayLike
 
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling, Grid
@@ -19,6 +18,7 @@ from .amplitude import amplitude_search, derivative_mismatch
 from .local_pca import LocalPCA
 from .projected import ProjectedSearch
 from .result import SearchResult, SearchWarning
+from .second_opinion import is_near_minimum
 from .subspace import subspace_search
 from mlkedft.utils.checks import (
     Array,
@@ -172,6 +172,7 @@ def minimize_energy(
       `tolerance` (1e-4 hartree), or after `max_iterations` (500).
     - For `GradientKernelFunctional`, Newton's method within the model's own components. It stops
       when a step changes the density by less than the fraction `tolerance` (1e-6), or after 50.
+      Where the data leave the curvature open, that is a point of zero slope, not always a minimum.
     - Otherwise, quasi-Newton steps on √n from the density of the flat box. It stops when a step
       would change √n by less than the fraction `tolerance` (1e-7), or after 1000.
 
