@@ -120,6 +120,7 @@ def fit_gradient_process(
     length_scale: float | None = None,
     ridge: float | None = None,
     widths: Sequence[float] = (1, 2, 4, 8, 16, 32, 64),
+    width_unit: float | None = None,
     ridges: Sequence[float] = (1e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-6),
     ridge_ratio: float = 100.0,
     noise: Array | None = None,
@@ -136,7 +137,9 @@ def fit_gradient_process(
     length_scale, ridge : float, optional
         Fixed hyperparameters. Those left out are chosen by leaving out one point at a time.
     widths, ridges : increasing sequences
-        The candidates; `widths` are length scales in median distances between the points.
+        The candidates; `widths` are length scales in units of `width_unit`.
+    width_unit : float, optional
+        Default: the median distance between the points.
     ridge_ratio : float
         The ridge of the gradients over that of the values.
     noise : array of shape (M,), optional
@@ -155,7 +158,8 @@ def fit_gradient_process(
     noise = np.ones(len(kept)) if noise is None else noise[kept]
     steps = points - (points.mean(axis=0) if center is None else center)
     if length_scale is None:
-        scales = [float(width * np.median(pdist(points))) for width in widths]
+        unit = np.median(pdist(points)) if width_unit is None else width_unit
+        scales = [float(width * unit) for width in widths]
     else:
         scales = [positive_number(length_scale, "length_scale")]
     if ridge is not None:

@@ -235,6 +235,8 @@ class GradientProcess:
         `noise` is the factor on the ridges that a training point at `features` would have had.
         """
         if step is None:
-            return self.error_scale * np.sqrt(self.variance(features) + noise * self.ridge)
-        ridge = self.gradient_ridge * np.vecdot(step, step) / self.length_scale**2
-        return self.gradient_error_scale * np.sqrt(self.variance(features, step) + noise * ridge)
+            scale, ridge = self.error_scale, self.ridge
+        else:
+            scale = self.gradient_error_scale
+            ridge = self.gradient_ridge * np.vecdot(step, step) / self.length_scale**2
+        return np.asarray(scale * np.sqrt(self.variance(features, step) + noise * ridge))

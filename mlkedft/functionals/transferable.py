@@ -44,10 +44,11 @@ def fit_correction(
         features,
         np.r_[0, values],
         np.r_[flat, gradients],
-        signs=(-1.0) ** np.arange(1, flat.size + 1) if mirror else None,
+        signs=np.resize([-1.0, 1.0], flat.size) if mirror else None,
         center=flat[0],
         length_scale=length_scale,
         ridge=ridge,
+        width_unit=0.035,  # z is a pure number, and f bends over a few tenths of it
         noise=relative_noise(features, features),
         weight_limit=3e6,  # keeps the rounding noise of the derivative below a search's tolerance
     )
