@@ -65,6 +65,10 @@ def test_rough_potentials_match_the_matrix_form(seed, n_points, n_particles, log
         assert_matches_dense(potential * 10**log_height, min(n_particles, n_points - 2))
 
 
+def test_many_particles():
+    assert_matches_dense(WELL, 100)
+
+
 def test_first_published_potential():
     states = mk.solve(mk.published_potentials()[0], 4)
     assert_allclose(states.eigenvalues, [-2.1315893, 17.4216431, 40.7541819, 75.294554], atol=1e-6)
@@ -83,7 +87,7 @@ def test_huge_walls(height):
     assert_matches_dense(np.where(X > 0.3, height, 0), 4)
 
 
-@pytest.mark.parametrize(("n_points", "n_particles"), [(500, 50), (60, 58), (3, 1)])
+@pytest.mark.parametrize(("n_points", "n_particles"), [(500, 50), (501, 150), (60, 58), (3, 1)])
 def test_flat_box(n_points, n_particles):
     states = mk.solve(np.zeros(n_points), n_particles, orbitals=True)
     assert_allclose(states.eigenvalues, kinetic_eigenvalues(n_points, n_particles), rtol=1e-13)

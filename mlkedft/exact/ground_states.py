@@ -108,7 +108,7 @@ def solve(
         return is_degenerate
 
     starts = range(0, n_rows, step)
-    if len(starts) > 1 and (n_threads := numba.get_num_threads()) > 1:  # type: ignore[no-untyped-call]
+    if len(starts) > 1 and (n_threads := numba.get_num_threads()) > 1:
         with ThreadPoolExecutor(n_threads) as pool:
             flags = list(pool.map(solve_chunk, starts))
     else:

@@ -37,7 +37,7 @@ def _advance(gap: float, u: float, d: float, u_slope: float, d_slope: float, nod
     inverse = 12 / (1 + gap)
     g = gap * inverse
     d -= g * u
-    d_slope -= g * u_slope + (inverse - g) * u  # dg/dε is 12/w², and a slope need not be exact
+    d_slope -= g * u_slope + inverse * inverse * (1 / 12) * u  # dg/dε is 12/w²
     return u + d, d, u_slope + d_slope, d_slope, nodes + (1.0 if (u < 0) != (u + d < 0) else 0.0)
 
 
@@ -81,6 +81,7 @@ def _final_shot(potential: Array, state: Array, shots: Array) -> None:
 
 # %% ../../nbs/02_numerov.ipynb #5ef556d9
 _REACH = 6  # flat-box states on either side that enter the second-order sum
+_MAX_GUESSED = 64  # higher levels hardly feel more of the potential than its mean
 _MAX_SHOTS = 40
 
 
@@ -88,20 +89,24 @@ _MAX_SHOTS = 40
 def _flat_box_tables(n_points: int, n_levels: int) -> tuple[Array, Array, int]:
     """Flat-box levels in units of 6/h², and cosines times dx on every `stride`-th point."""
     flat = kinetic_eigenvalues(n_points, min(n_levels + _REACH, n_points - 2))
-    stride = max(1, n_points // (10 * len(flat)))
+    n_states = min(len(flat), _MAX_GUESSED + _REACH)
+    stride = max(1, n_points // (10 * n_states))
     x = np.arange(1, n_points - 1, stride) / (n_points - 1)
-    cosines = np.cos(np.pi * np.outer(x, np.arange(2 * len(flat) + 1))) / len(x)
+    cosines = np.cos(np.pi * np.outer(x, np.arange(2 * n_states + 1))) / len(x)
     return flat / (6 * (n_points - 1) ** 2), cosines, stride
 
 
 @compiled
 def _first_guess(moments: Array, flat: Array, level: int) -> float:
     """Second-order perturbation theory, from the integrals of v cos(mπx) in `moments`."""
-    guess: float = flat[level] + moments[0] - moments[2 * level + 2]
+    guess = float(flat[level] + moments[0])
+    if level >= _MAX_GUESSED:
+        return guess
+    guess -= float(moments[2 * level + 2])
     for other in range(max(0, level - _REACH), min(len(flat), level + _REACH + 1)):
         if other != level:
             coupling = moments[abs(level - other)] - moments[level + other + 2]
-            guess += coupling**2 / (flat[level] - flat[other])
+            guess += float(coupling**2 / (flat[level] - flat[other]))
     return guess
 
 

@@ -38,7 +38,7 @@ def kernel_factor(distances: Array, length_scale: float, ridge: float) -> Array:
             pass
     eigenvalues, eigenvectors = np.linalg.eigh(matrix)
     root = eigenvectors * np.sqrt(np.maximum(eigenvalues, floor))
-    return np.ascontiguousarray(np.linalg.qr(root.T, mode="r").T, dtype=np.float64)
+    return np.ascontiguousarray(np.linalg.qr(root.T).R.T, dtype=np.float64)
 
 # %% ../../nbs/05_kernel_ridge.ipynb #599d51b4
 class KernelSum(GaussianCenters):
@@ -46,16 +46,19 @@ class KernelSum(GaussianCenters):
 
     def __init__(self, centers: Array, length_scale: float, weights: Array) -> None:
         super().__init__(centers, length_scale)
-        self.weights, self.total = weights, math.fsum(weights.tolist())
+        self.weights = weights
+
+    def _sum_of(self, minus_one: Array) -> Array:
+        return math.fsum(self.weights.tolist()) + minus_one @ self.weights
 
     def value(self, points: Array) -> Array:
-        return self.total + self.minus_one(points)[0] @ self.weights
+        return self._sum_of(self.minus_one(points)[0])
 
     def value_and_gradient(self, points: Array) -> tuple[Array, Array]:
         minus_one, centered = self.minus_one(points)
         terms = (1 + minus_one) * self.weights
         gradient = kernel_gradient(terms, centered, self.centered, self.length_scale)
-        return self.total + minus_one @ self.weights, gradient
+        return self._sum_of(minus_one), gradient
 
 
 def distinct_rows(distances: Array) -> Indices:

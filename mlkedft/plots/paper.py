@@ -150,7 +150,7 @@ def error_against_variance(
         ax, xlabel="ln V, the predictive variance", ylabel="|ΔT| (kcal/mol)", yscale="log"
     )
     inset = ax.inset_axes((0.63, 0.11, 0.35, 0.36), ylim=(0, 3))
-    accepted = []
+    accepted: list[float] = []
     looks = zip(cycle(style.COLORS), cycle(style.MARKERS))
     for order, ((label, states), (color, marker)) in enumerate(
         zip(families.items(), looks, strict=False)

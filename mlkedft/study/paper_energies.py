@@ -64,7 +64,10 @@ def _scores(study: Study, row: Row, model: KernelFunctional) -> dict[str, Any]:
 
 
 def table_one(study: Study) -> Section:
-    results, given, tuned, claims = [], [], [], []
+    results: list[dict[str, Any]] = []
+    given: list[list[Any]] = []
+    tuned: list[list[Any]] = []
+    claims = []
     curves: dict[str, dict[int, float]] = {
         "paper": {},
         "ours, paper's σ and λ": {},

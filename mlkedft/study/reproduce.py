@@ -104,7 +104,8 @@ def reproduce(
     # Starting worker processes would take a quick run longer than they save.
     study = Study(settings, -1 if n_jobs is None and not quick else n_jobs)
     experiments = PAPER_EXPERIMENTS | (beyond.EXPERIMENTS if settings.beyond.enabled else {})
-    sections, images, seconds = [], {}, {}
+    images: dict[str, bytes] = {}
+    sections, seconds = [], {}
     for count, (label, experiment) in enumerate(experiments.items(), start=1):
         print(f"[{count}/{len(experiments)}] {label}", file=sys.stderr, flush=True)
         started = time.perf_counter()

@@ -184,7 +184,7 @@ def _field_type(record: Any, name: str, what: str) -> Any:
 def _changed(section: Any, key: str, text: str) -> Any:
     read, expected = _READERS[_field_type(section, key, "key")]
     try:
-        value = read(text)
+        value = read(text.strip().strip("\"'"))
     except (ValueError, KeyError):
         raise ValueError(f"{key} must be {expected}, found {text.strip()!r}.") from None
     return replace(section, **{key: value})
