@@ -69,7 +69,7 @@ def docstring_blocks(target):
 
 
 def members(cls):
-    """The public methods and properties that the package gives a class, `fit` first."""
+    """The public methods and properties that the package gives a class, less its fitted state."""
     found = {}
     for owner in cls.__mro__:
         if owner.__module__.startswith("mlkedft"):
@@ -77,9 +77,10 @@ def members(cls):
                 member = getattr(cls, name, None)
                 function = member.fget if isinstance(member, property) else member
                 is_ours = getattr(function, "__module__", "").startswith("mlkedft")
-                if not name.startswith("_") and inspect.isroutine(function) and is_ours:
+                if name == name.strip("_") and inspect.isroutine(function) and is_ours:
                     found.setdefault(name, member)
-    return dict(sorted(found.items(), key=lambda item: (item[0] != "fit", item[0] != "predict")))
+    first = [name for name in ("fit", "predict", "derivative") if name in found]
+    return {name: found[name] for name in [*first, *found]}
 
 
 def entry_blocks(name, target):

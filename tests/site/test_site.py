@@ -117,21 +117,28 @@ def test_page(page, address, source):
 
     for viewport in (DESKTOP, PHONE):
         page.set_viewport_size(viewport)
-        assert page.evaluate("document.documentElement.scrollWidth") <= viewport["width"]
+        # The page itself cuts off what is too wide, so measure its content.
+        right_edge = "main => main.getBoundingClientRect().left + main.scrollWidth"
+        assert page.locator("main").evaluate(right_edge) <= viewport["width"]
 
 
 @pytest.mark.parametrize("source", CHAPTERS, ids=page_of)
 def test_chapter_shows_its_figures_and_maths_and_folds_its_solutions(page, source):
     cells = json.loads(source.read_text(encoding="utf-8"))["cells"]
-    outputs = [output for cell in cells for output in cell.get("outputs", [])]
-    n_figures = sum("image/png" in output.get("data", {}) for output in outputs)
+    n_figures = 0
+    for cell in cells:
+        code = "".join(cell["source"])
+        if cell["cell_type"] == "code" and "#| include: false" not in code:
+            n_figures += "#| fig-alt" in code
+            if re.search(r"^(print\(|plt\.show\()", code, re.MULTILINE):
+                assert cell["outputs"], f"Run and save the chapter; no output for:\n{code}"
     page.goto(page_of(source))
     assert page.locator("main .cell-output img").count() == n_figures > 0
     assert page.locator("main .katex").count() > 0
     for heading in ("What we learned", "Exercises"):
         expect(page.get_by_role("heading", name=heading)).to_have_count(1)
     solution = page.locator("details", has=page.locator("summary", has_text="Solution")).first
-    expect(solution.locator("pre")).to_be_hidden()
+    expect(page.locator("#exercises pre:visible")).to_have_count(0)
     solution.locator("summary").click()
     expect(solution.locator("pre")).to_be_visible()
 
