@@ -207,7 +207,9 @@ def _solve_block(
         for slot in range(n_used):
             for row in range(n_rows):
                 lane, index = slot * n_rows + row, first + slot
-                energy = state[_ENERGY + lane]
+                # The last miss gives one more correction, to first order, for free.
+                correction = state[_U + lane] * state[_D + lane] / (12 * state[_NORM + lane])
+                energy = state[_ENERGY + lane] - correction
                 is_solved[row] &= _is_hit(state, lane, index, n_points) and energy > clear_of[row]
                 clear_of[row] = energy * (1 + 1e-4)
                 levels[row, index] = energy * unit + floor[row]

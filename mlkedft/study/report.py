@@ -117,7 +117,6 @@ img { max-width: 100%; max-height: 28rem; }
 table { border-collapse: collapse; font-size: 0.92rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.25rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd; }
 th { border-bottom: 2px solid #555; vertical-align: bottom; }
-td:not(:first-child) { white-space: nowrap; }
 .differs { background: #fdf3dc; border-left: 4px solid #e69f00; padding: 0.6rem 1rem 0.6rem 2rem; }
 """
 

@@ -5,13 +5,14 @@ __all__ = ['Outcome', 'single_threaded', 'run_tasks']
 
 # %% ../../nbs/support/parallel.ipynb #1e5ea502
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -69,5 +70,11 @@ def run_tasks(
     if len(tasks) == 1:
         return [_run_task(function, tasks[0])]
     calls = (delayed(_run_task)(function, task) for task in tasks)
-    outcomes = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
-    return list(tqdm(outcomes, desc=description, total=len(tasks), delay=2, leave=False))
+    with ExitStack() as stack:
+        if effective_n_jobs(n_jobs) > 1:
+            # joblib takes a worker that caches a large matrix for leaking, and replaces it between
+            # tasks. Nothing is lost by that.
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        outcomes = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        return list(tqdm(outcomes, desc=description, total=len(tasks), delay=2, leave=False))
