@@ -55,6 +55,15 @@ def test_no_search_that_is_far_off_comes_back_reliable(model, n_points, box_leng
     assert max(score.larger.worst_reliable for score in scores) < 2
 
 
+def test_wells_against_a_wall_are_flagged_although_the_features_hardly_move(model):
+    rng = np.random.default_rng(48)
+    depth, center, width = rng.uniform([60, 0.02, 0.02], [180, 0.07, 0.05], (40, 1, 3)).T.mT
+    wells = {"wells": mk.gaussian_dips(depth, center, width)}
+    score = search_scores(model, wells, [2, 3])["wells"].larger
+    assert score.right < score.count / 2
+    assert score.worst_reliable < 2
+
+
 @pytest.mark.parametrize("n_particles", [1, 3])
 def test_a_search_stopped_early_is_not_reliable(model, n_particles):
     states = mk.solve(mk.GaussianDips.expanded().sample(30, seed=43), n_particles)

@@ -163,4 +163,4 @@ def select_by_variance(
             picks.append(rows[forecast.pick()])
     # Densities that the model knows exactly, such as those of one particle, come last.
     rest = np.setdiff1d(np.arange(len(table)), picks)
-    return np.r_[picks, rest][:n_picks].astype(np.int64)
+    return np.array([*picks, *rest][:n_picks], dtype=np.int64)
