@@ -61,7 +61,7 @@ def pretrained_functional() -> TransferableFunctional:
     """A `TransferableFunctional` for 1 to 8 particles, ready for use on any grid.
 
     Its domain is smooth potentials that span up to about 50 hartree in the unit box, or 50/L² in
-    a box of L bohr. There a search finds the total energy to 1 kcal/mol or better. Elsewhere,
+    a box of L bohr. There a search nearly always finds the total energy to 1 kcal/mol. Anywhere,
     check `is_reliable`, or `reliable` on the result of `minimize_energy`.
     """
     with as_file(files("mlkedft") / "data/pretrained.npz") as path:
