@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
 import mlkedft as mk
+from mlkedft.study.searches import projection_scan
 from mlkedft.utils.limits import MAX_GRID_POINTS, MAX_TRAINING_DENSITIES
 from mlkedft.utils.parallel import run_tasks
 
@@ -131,6 +132,19 @@ def worker_state():
 def test_any_number_of_workers_gives_the_same_searches(search, backend, n_jobs):
     with joblib.parallel_config(backend=backend):
         assert_array_equal(search(n_jobs), search(1))
+
+
+def test_any_number_of_workers_gives_the_same_scans(train, kernel):
+    cases = [(kernel, train.density, mk.solve(mk.GaussianDips().sample(5, seed=9), 2))]
+
+    def scans(n_jobs):
+        with joblib.parallel_config(n_jobs=n_jobs):
+            tuned = mk.KernelFunctionalCV(n_repeats=4).fit(train.density, train.kinetic_energy)
+        return tuned.validation_errors_.tolist(), projection_scan(
+            cases, [20, 30], [4], n_jobs=n_jobs
+        )
+
+    assert scans(2) == scans(1)
 
 
 def test_workers_are_other_processes_with_one_thread_each():

@@ -13,9 +13,8 @@ from matplotlib.axes import Axes
 from .style import BLACK, COLORS, DENSITY_LABEL, X_LABEL, axes
 
 if TYPE_CHECKING:
-    from mlkedft.orbital_free.result import SearchResult
-
     from mlkedft.exact.ground_states import GroundStates
+    from mlkedft.orbital_free.result import SearchResult
 
 N_SHOWN = 6  # of a batch; one color each
 
