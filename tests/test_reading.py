@@ -141,6 +141,12 @@ def test_further_columns_are_further_potentials(read, content):
     assert_array_equal(read(content)[0], [V, X])
 
 
+def test_a_first_zero_that_may_be_a_pandas_header_gets_a_warning(read):
+    with pytest.warns(UserWarning, match="0 on line 1 was read as a value"):
+        assert len(read("0\n0.0\n-1.5\n0.0\n")[0]) == 4
+    assert len(read("0\n-1.5\n0\n")[0]) == 3
+
+
 @pytest.mark.parametrize("header", ["", "k,Ort,Wert\n"])
 def test_an_index_that_no_header_confirms_is_left_out_with_a_warning(read, header):
     with pytest.warns(UserWarning, match="first column counts the rows"):

@@ -56,12 +56,11 @@ def _aiming_shot(potential: Array, state: Array) -> None:
         gap = state[_ENERGY + lane] - potential[0, lane]
         _store(state, lane, _advance(gap, 1.0, 1.0, 0.0, 0.0, 0.0))
     for point in range(odd, len(potential), 2):  # two steps at a time halve the memory traffic
-        near, far = potential[point], potential[point + 1]
         for lane in range(LANES):
             energy, u, d = state[_ENERGY + lane], state[_U + lane], state[_D + lane]
             rest = state[_U_SLOPE + lane], state[_D_SLOPE + lane], state[_NODES + lane]
-            halfway = _advance(energy - near[lane], u, d, *rest)
-            _store(state, lane, _advance(energy - far[lane], *halfway))
+            halfway = _advance(energy - potential[point, lane], u, d, *rest)
+            _store(state, lane, _advance(energy - potential[point + 1, lane], *halfway))
 
 
 @compiled
@@ -147,10 +146,12 @@ def _is_hit(state: Array, lane: int, level: int, n_points: int) -> bool:
 @compiled
 def _fill_lanes(rows: Array, lanes: Array, floor: Array, span: Array) -> None:
     """Repeat the rows across the lanes, in units of 6/h² and shifted so its minimum is zero."""
-    source = np.arange(LANES) % len(rows)
+    source = np.empty(LANES, np.uint64)  # unsigned, so that indexing needs no test for wraparound
+    for lane in range(LANES):
+        source[lane] = lane % len(rows)
     for point in range(len(lanes)):
         for lane in range(LANES):
-            lanes[point, lane] = rows[np.uint64(source[lane]), point + 1]  # unsigned: no wraparound
+            lanes[point, lane] = rows[source[lane], point + 1]
     for lane in range(LANES):
         floor[lane] = span[lane] = lanes[0, lane]
     for point in range(len(lanes)):
@@ -219,14 +220,17 @@ def _solve_block(
                     for point in range(n_points - 2):
                         orbitals[row, index, point + 1] = shots[point, lane] * np.sqrt(weight[row])
             for point in range(n_points - 2):
-                shot = shots[point, slot * n_rows :]
                 for row in range(n_rows):
-                    total[point, row] += weight[row] * shot[row] ** 2
+                    total[point, row] += (
+                        weight[row] * shots[point, np.uint64(slot * n_rows + row)] ** 2
+                    )
 
+    highest = 0.0
     for lane in range(LANES):
         state[_ENERGY + lane], weight[lane] = clear_of[lane], 0.0
+        highest = max(highest, clear_of[lane])
     # No level lies below its flat-box value, which often settles the matter without a shot.
-    if n_levels < len(flat) and clear_of.max() >= flat[n_levels]:
+    if n_levels < len(flat) and highest >= flat[n_levels]:
         _aiming_shot(lanes, state)
         for row in range(n_rows):
             is_solved[row] &= state[_NODES + row] == n_levels

@@ -122,6 +122,10 @@ def _row_fault(number: int, cells: Sequence[str], layout: Layout) -> ValueError:
     )
 
 
+def _all_have_decimals(rows: Sequence[Line]) -> bool:
+    return len(rows) > 1 and not any(text.strip().lstrip("+-").isdigit() for _, text in rows)
+
+
 def parse_table(text_lines: Sequence[str]) -> Table:
     """The table on these lines. Each is a row, a heading, a comment or empty, or else an error."""
     lines = [line for line in enumerate(text_lines, 1) if not _EMPTY.fullmatch(line[1])]
@@ -166,6 +170,12 @@ def parse_table(text_lines: Sequence[str]) -> Table:
         raise ValueError(f"line {numbers[row]} holds a number too large for double precision.")
     for place in sorted(layout.remarks):
         warnings.warn(f"Column {place + 1} of the table holds text and was left out.", stacklevel=4)
+    if names is None and rows[0][1].strip() == "0" and _all_have_decimals(rows[1:]):
+        warnings.warn(
+            f"The 0 on line {numbers[0]} was read as a value. If it is the column name that pandas "
+            "writes, change it to a word such as v.",
+            stacklevel=4,
+        )
     is_plain = [cells[place].isdigit() for place in layout.used]
     between = range(numbers[0], numbers[-1])
     first_gap = next((n for n in between if _EMPTY.fullmatch(text_lines[n - 1])), None)

@@ -4,8 +4,6 @@
 __all__ = ['exact_derivative', 'kernel_gradient', 'finite_difference']
 
 # %% ../../nbs/07_functional_derivative.ipynb #deb429b3
-import numpy as np
-
 from .base import Functional
 from ..utils.checks import Array
 

@@ -60,7 +60,7 @@ def _pretrained(study: Study) -> TransferableFunctional:
 
 def _pretrained_numbers(study: Study) -> list[int]:
     """The particle numbers of the study for which the pretrained model has something to learn."""
-    return [n for n in study.main_rows if n in _pretrained(study).particle_numbers_]
+    return [n for n in study.beyond_numbers if n in _pretrained(study).particle_numbers_]
 
 
 def _alarm_table(caption: str, first: str, groups: dict[str, Iterable[Score]]) -> Table:
@@ -103,7 +103,7 @@ def _entrants(study: Study, n: int) -> dict[str, Entrant]:
 def all_models(study: Study) -> Section:
     beyond, size = study.settings.beyond, study.settings.table.main_size
     labels, tasks = [], []
-    for n in study.main_rows:
+    for n in study.beyond_numbers:
         tests = {"narrow": study.test(n), "expanded": study.expanded(n)[: len(study.test(n))]}
         for name, entrant in _entrants(study, n).items():
             labels.append((n, name))
@@ -112,7 +112,7 @@ def all_models(study: Study) -> Section:
     scores = dict(zip(labels, outcomes, strict=True))
     columns, names = list(outcomes[0]), list(dict.fromkeys(name for _, name in labels))
     counts = ", ".join(str(score.count) for score in outcomes[0].values())
-    shown = min((n for n in study.main_rows if n > 1), default=1)
+    shown = min((n for n in study.beyond_numbers if n > 1), default=1)
     means = {
         name: {column: score.mean for column, score in row.items()}
         for (n, name), row in scores.items()
@@ -154,7 +154,7 @@ def all_models(study: Study) -> Section:
         "In one dimension, solving the Schrödinger equation is faster than any of these searches. "
         "Their purpose is to study functionals.",
     ]
-    results: dict[str, Any] = {str(n): {} for n in study.main_rows}
+    results: dict[str, Any] = {str(n): {} for n in study.beyond_numbers}
     for (n, name), row in scores.items():
         results[str(n)][name] = {column: asdict(score) for column, score in row.items()}
     return Section("all_models", "Beyond the paper: all the models", results, blocks)
@@ -175,7 +175,7 @@ def _curve_point(
 
 def learning_curves(study: Study) -> Section:
     n, sizes = (
-        min((n for n in study.main_rows if n > 1), default=1),
+        min((n for n in study.beyond_numbers if n > 1), default=1),
         sorted(study.settings.beyond.sizes),
     )
     tests = {"narrow": study.test(n), "expanded": study.expanded(n)[: len(study.test(n))]}

@@ -33,10 +33,12 @@ class Study:
     def __init__(self, settings: Settings, n_jobs: int | None = None) -> None:
         self.settings, self.n_jobs, self.grid = settings, n_jobs, Grid(settings.grid.n_points)
         self.main_rows = settings.table.main_rows
+        self.beyond_numbers = [n for n in self.main_rows if n <= settings.beyond.max_particles]
+        self.train = cache(self._train)
         self.test, self.expanded = cache(self._test), cache(self._expanded)
         self.paper_model, self.tuned_model = cache(self._paper_model), cache(self._tuned_model)
 
-    def train(self, n_particles: int, size: int | None = None) -> GroundStates:
+    def _train(self, n_particles: int, size: int | None = None) -> GroundStates:
         """The first `size` training states, by default `main_size`; the published ones first."""
         settings, size = self.settings, size or self.settings.table.main_size
         potentials = settings.narrow.sample(size, seed=settings.data.training_seed, grid=self.grid)
@@ -67,9 +69,8 @@ class Study:
     def cross_validator(self) -> KernelFunctionalCV:
         """An unfitted `KernelFunctionalCV` with the study's folds."""
         folds = self.settings.cross_validation
-        return KernelFunctionalCV(
-            n_folds=folds.n_folds, n_repeats=folds.n_repeats, random_state=folds.seed
-        )
+        ridges = np.geomspace(1e-14, 1e-2, folds.n_ridges)
+        return KernelFunctionalCV(None, ridges, folds.n_folds, folds.n_repeats, folds.seed)
 
     def model(self, n_particles: int) -> KernelFunctional:
         """The main model for this N, with the hyperparameters of its row."""

@@ -10,6 +10,7 @@ import platform
 import sys
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +18,7 @@ from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
+from joblib import cpu_count
 
 import mlkedft
 from ..files.atomic import atomic_write
@@ -24,6 +26,7 @@ from . import beyond, paper_densities, paper_energies
 from .datasets import Study
 from .report import Figure, Section, as_html, as_text
 from .settings import Settings, made_quick, read_settings
+from .warm_up import compiling_ahead
 from ..utils.parallel import single_threaded
 
 Experiments = dict[str, Callable[[Study], Section]]
@@ -86,6 +89,23 @@ def _write(path: Path, content: bytes) -> None:
         file.write(content)
 
 # %% ../../nbs/support/reproduce.ipynb #baad92c9
+def _run_experiments(study: Study) -> tuple[list[Section], dict[str, bytes], dict[str, float]]:
+    """Run and print each experiment. Returns the sections, their figures and their times."""
+    experiments = PAPER_EXPERIMENTS | (beyond.EXPERIMENTS if study.settings.beyond.enabled else {})
+    images: dict[str, bytes] = {}
+    sections, seconds = [], {}
+    for count, (label, experiment) in enumerate(experiments.items(), start=1):
+        print(f"[{count}/{len(experiments)}] {label}", file=sys.stderr, flush=True)
+        started = time.perf_counter()
+        with single_threaded():  # the last digits then do not depend on the number of cores
+            section = experiment(study)
+        print(as_text(section), flush=True)
+        images |= {block.name: block.png() for block in section.blocks if isinstance(block, Figure)}
+        sections.append(section)
+        seconds[section.key] = round(time.perf_counter() - started, 1)
+    return sections, images, seconds
+
+
 def reproduce(
     settings_path: Path | None, out: Path, *, quick: bool = False, n_jobs: int | None = None
 ) -> dict[str, Any]:
@@ -103,18 +123,8 @@ def reproduce(
         raise ValueError(f"{out}: cannot be used as the output folder: {error.strerror}.") from None
     # Starting worker processes would take a quick run longer than they save.
     study = Study(settings, -1 if n_jobs is None and not quick else n_jobs)
-    experiments = PAPER_EXPERIMENTS | (beyond.EXPERIMENTS if settings.beyond.enabled else {})
-    images: dict[str, bytes] = {}
-    sections, seconds = [], {}
-    for count, (label, experiment) in enumerate(experiments.items(), start=1):
-        print(f"[{count}/{len(experiments)}] {label}", file=sys.stderr, flush=True)
-        started = time.perf_counter()
-        with single_threaded():  # the last digits then do not depend on the number of cores
-            section = experiment(study)
-        print(as_text(section), flush=True)
-        images |= {block.name: block.png() for block in section.blocks if isinstance(block, Figure)}
-        sections.append(section)
-        seconds[section.key] = round(time.perf_counter() - started, 1)
+    with compiling_ahead() if n_jobs != 1 and cpu_count() > 1 else nullcontext():
+        sections, images, seconds = _run_experiments(study)
 
     provenance = _provenance(settings, quick)
     notes = [sentence for section in sections for sentence in section.differences]

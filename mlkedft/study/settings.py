@@ -75,6 +75,7 @@ class TableSettings:
 class CrossValidationSettings:
     n_folds: int = 10
     n_repeats: int = 40
+    n_ridges: int = 25
     seed: Seed = 0
 
 
@@ -97,6 +98,7 @@ class ScanSettings:
 @dataclass(frozen=True)
 class BeyondSettings:
     enabled: bool = True
+    max_particles: int = 4
     n_searches: int = 200
     sizes: tuple[int, ...] = (10, 20, 40, 70, 100)
     seed: Seed = 3
@@ -118,7 +120,7 @@ class Settings:
 
 # %% ../../nbs/support/settings.ipynb #2caa6bcf
 def made_quick(settings: Settings) -> Settings:
-    """`settings` with smaller test sets, fewer shuffles and thinner scans."""
+    """`settings` with smaller test sets, fewer shuffles, thinner scans and fewer later models."""
 
     def at_most(section: Any, **limits: int) -> Any:
         return replace(section, **{key: min(getattr(section, key), n) for key, n in limits.items()})
@@ -128,9 +130,9 @@ def made_quick(settings: Settings) -> Settings:
     return replace(
         settings,
         data=at_most(settings.data, n_test=100, n_expanded=300),
-        cross_validation=at_most(settings.cross_validation, n_repeats=2),
+        cross_validation=at_most(settings.cross_validation, n_repeats=2, n_ridges=5),
         scan=replace(at_most(scan, n_potentials=10), neighbors=(middle,)),
-        beyond=replace(at_most(beyond, n_searches=10), sizes=beyond.sizes[:2]),
+        beyond=replace(at_most(beyond, max_particles=2, n_searches=10), sizes=beyond.sizes[:2]),
     )
 
 # %% ../../nbs/support/settings.ipynb #9db0e711

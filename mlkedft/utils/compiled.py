@@ -15,6 +15,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 def _compile(function: Kernel, **options: Any) -> Kernel:
     # Python's error model tests every divisor for zero, which keeps loops from being vectorized.
     options |= {"nogil": True, "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True  # nothing calls a kernel from C, and this compiles sooner
     try:
         return cast(
             Kernel, numba.njit(cache=function.__module__ != "__main__", **options)(function)
