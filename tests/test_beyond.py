@@ -18,7 +18,8 @@ def small_study(particles, n_points=500):
     settings = made_quick(Settings())
     rows = tuple(row for n, row in settings.table.main_rows.items() if n in particles)
     grid, table = replace(settings.grid, n_points=n_points), replace(settings.table, rows=rows)
-    return Study(replace(settings, grid=grid, table=table))
+    beyond = replace(settings.beyond, max_particles=max(particles))
+    return Study(replace(settings, grid=grid, table=table, beyond=beyond))
 
 
 @pytest.fixture(scope="module")

@@ -128,8 +128,10 @@ def test_every_density_twice(estimator, published, narrow, expanded):
     model = fitted(estimator, published(1)[list(range(100)) * 2])
     assert absolute_errors(model, narrow(1)).mean() < 0.25
     assert (model.variance(published(1).density) >= 0).all()
-    rates = alarm_rates(absolute_errors(model, expanded(1)), model.is_reliable(expanded(1).density))
+    both = mk.solve(np.vstack([narrow(1).potential, expanded(1).potential]), 1)
+    rates = alarm_rates(absolute_errors(model, both), model.is_reliable(both.density))
     assert rates["missed"] <= 0.02
+    assert rates["accepted"] < 0.4  # little more than the narrow third
 
 
 @pytest.mark.parametrize(("size", "n_ridges"), [(47, 3), (420, 48)])  # side by side; one at a time

@@ -193,12 +193,12 @@ class GradientKernelFunctional(LearnedFunctional):
         # which costs the chemical potential per particle.
         n_particles, found = (np.trapezoid(n) / (density.shape[1] - 1) for n in (seen, density))
         per_particle = np.pi**2 * n_particles**2 + 3 * abs(self.mean_energy_) / n_particles
-        unseen = 3 * ripple_energy(density, seen) + per_particle * np.abs(found - n_particles)
+        unseen = 6 * ripple_energy(density, seen) + per_particle * np.abs(found - n_particles)
         # The process is calibrated within the training family. Where it expects far more than its
-        # validation error it is extrapolating, and there it is up to eight times too hopeful.
+        # validation error it is extrapolating, and there it is up to twenty times too hopeful.
         bound = self.process_.error_bound(coordinates)
         usual = 3 * self.process_.validation_error + np.finfo(float).eps
-        return np.asarray(bound * np.clip(bound / usual, 1, 8) + unseen)
+        return np.asarray(bound * np.clip(bound / usual, 1, 20) + unseen)
 
     def _search_error_bound(self, density: Array, potential: Array) -> Array:
         # An error ρ in δT/δn moves the minimum, and so changes T by about ∫(n − n_flat)ρ. One part

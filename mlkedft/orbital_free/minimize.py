@@ -133,9 +133,9 @@ def _complaints(result: SearchResult, functional: Functional, is_projected: bool
 
     complaints = []
     if failed.any():
-        advice = "Try a larger max_iterations"
+        advice = "Try a larger max_iterations, unless this functional has no minimum there"
         if is_projected:
-            advice += ", a smaller step or fewer components"
+            advice = "Try a larger max_iterations, a smaller step or fewer components"
         elif not isinstance(functional, BaseFunctional):
             with np.errstate(all="ignore"):
                 sizes = result.n_particles, result.grid.n_points

@@ -46,8 +46,10 @@ def compiling_ahead() -> Iterator[None]:
     code = "from mlkedft.study.warm_up import call_each_kernel; call_each_kernel()"
     quiet = subprocess.DEVNULL
     # -P keeps modules in the working folder from being imported in the package's place.
-    with subprocess.Popen([sys.executable, "-P", "-c", code], stdout=quiet, stderr=quiet) as helper:
+    with subprocess.Popen(
+        [sys.executable, "-P", "-c", code], stdout=quiet, stderr=quiet
+    ) as process:
         try:
             yield
         finally:
-            helper.kill()
+            process.kill()
