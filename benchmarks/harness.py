@@ -78,6 +78,8 @@ def measure(pair: Pair) -> str:
     with threads(2):
         threaded = min(best_time(pair.on_two_cores or pair.ours) for _ in range(3))
     ratio = f"{peer / ours:.1f}×" if peer < 20 * ours else f"{peer / ours:.0f}×"
-    name = pair.peer_name + (f" (timed on {pair.peer_share:.2%})" if pair.peer_share < 1 else "")
+    name = pair.peer_name + (
+        f" (timed on {100 * pair.peer_share:.2g}%)" if pair.peer_share < 1 else ""
+    )
     goals, gain = f"{pair.reach:g} / {pair.aim:g}", f"{ours / threaded:.1f}×"
     return table_row(pair.work, name, duration(ours), duration(peer), ratio, goals, gain)
