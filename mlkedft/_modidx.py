@@ -1050,6 +1050,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                       'mlkedft.utils.checks.finite_number': ( 'support/checks.html#finite_number',
                                                                               'mlkedft/utils/checks.py'),
                                       'mlkedft.utils.checks.finite_rows': ('support/checks.html#finite_rows', 'mlkedft/utils/checks.py'),
+                                      'mlkedft.utils.checks.lowest_allowed': ( 'support/checks.html#lowest_allowed',
+                                                                               'mlkedft/utils/checks.py'),
                                       'mlkedft.utils.checks.particle_count': ( 'support/checks.html#particle_count',
                                                                                'mlkedft/utils/checks.py'),
                                       'mlkedft.utils.checks.particle_numbers': ( 'support/checks.html#particle_numbers',

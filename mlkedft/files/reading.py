@@ -17,7 +17,7 @@ from .header import column_role
 from .npy import NPY_MAGIC, read_array
 from .positions import grid_through, is_even, is_monotonic
 from .tables import Table, parse_table
-from ..utils.checks import Array, as_rows
+from ..utils.checks import Array, as_rows, lowest_allowed
 from ..utils.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_limit
 
 ZIP_MAGIC = b"PK\x03\x04"
@@ -106,7 +106,7 @@ def _from_table(table: Table, quantity: str) -> tuple[Array, Grid]:
 
 
 def _check_density(density: Array, table: Table) -> None:
-    is_negative = density < -1e-3 * np.maximum(density.max(axis=1, keepdims=True), 0)
+    is_negative = density < lowest_allowed(density)[:, None]
     if is_negative.any():
         column, row = np.argwhere(is_negative)[0]
         raise ValueError(

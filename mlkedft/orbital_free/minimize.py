@@ -93,6 +93,7 @@ def _search_batch(
     start: Array | None,
     n_particles: int,
     box: BoxScaling,
+    is_projected: bool,
 ) -> tuple[Array, Array, Array, Flags, Flags, list[Array]]:
     base, potential = as_base_functional(functional), box.unit_energy(potential)
     with np.errstate(all="ignore"):  # a search that overflows is reported as unconverged
@@ -100,7 +101,7 @@ def _search_batch(
         kinetic = base._predict(density)
         converged &= np.isfinite(kinetic)
         reliable = converged & _vouches(functional, density, potential, box)
-        if isinstance(getattr(search, "func", None), ProjectedSearch) and reliable.any():
+        if is_projected and reliable.any():
             rows = reliable.nonzero()[0]
             reliable[rows] = is_near_minimum(density[rows], potential[rows], n_particles, box)
     total = kinetic + Grid(density.shape[1]).integrate(density * potential)
@@ -214,6 +215,7 @@ def minimize_energy(
     grid = Grid(potentials.shape[1], box_length)
     n_particles = particle_count(n_particles, grid.n_points)
     base._check_ready(grid.n_points)
+    is_projected = projection is not None
     search = _choose_search(base, projection, positive_number(step, "step"), n_particles, grid)
     if tolerance is not None:
         search = partial(search, tolerance=positive_number(tolerance, "tolerance"))
@@ -224,7 +226,7 @@ def minimize_energy(
         starts = _unit_starts(initial_density, potentials, n_particles, box)
 
     # A projected step is so cheap that it takes larger batches to hide Python's share of it.
-    budget = 2**15 if projection is None else 2**17
+    budget = 2**17 if is_projected else 2**15
     tasks = [
         (
             search,
@@ -233,6 +235,7 @@ def minimize_energy(
             None if starts is None else starts[rows],
             n_particles,
             box,
+            is_projected,
         )
         for rows in chunks(len(potentials), max(grid.n_points, 512), budget)
     ]
@@ -241,7 +244,7 @@ def minimize_energy(
     )
     density, kinetic, energy, converged, reliable = map(np.concatenate, columns)
     history = tuple(row for batch in histories for row in batch)
-    lacks_projection = projection is None and getattr(functional, "_needs_projection", False)
+    lacks_projection = not is_projected and getattr(functional, "_needs_projection", False)
     result = SearchResult(
         potential=snapshot(potentials),
         density=density,
@@ -256,6 +259,6 @@ def minimize_energy(
     )
     if lacks_projection:
         warnings.warn(_NO_PROJECTION, SearchWarning, stacklevel=2)
-    elif complaints := _complaints(result, functional, projection is not None):
+    elif complaints := _complaints(result, functional, is_projected):
         warnings.warn(" ".join(complaints), SearchWarning, stacklevel=2)
     return result[0] if is_single else result

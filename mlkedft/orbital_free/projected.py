@@ -12,7 +12,7 @@ from ..functionals.base import BaseFunctional
 from ..functionals.gaussian_kernel import squared_distances
 from .local_pca import LocalPCA
 from .tracking import ProjectionTracker
-from ..utils.checks import Array, Flags, particle_numbers
+from ..utils.checks import Array, Flags, lowest_allowed, particle_numbers
 
 # %% ../../nbs/09_self_consistency.ipynb #1a482671
 def promising_start(functional: BaseFunctional, training: Array, potential: Array) -> Array:
@@ -110,24 +110,24 @@ class ProjectedSearch:
 
         restrict = getattr(functional, "_in_coordinates", lambda coordinates: None)
         small, first = restrict(self._coordinates), self._coordinates(start)
-        if is_small := small is not None and first is not None:
+        if small is not None and first is not None:
             kinetic, pull = small.value_and_gradient, pull @ self.basis.T
-            training = self.centered @ self.basis.T
+            training, shift = self.centered @ self.basis.T, first
         else:
-            kinetic, training = on_grid, self.centered
+            kinetic, training, shift = on_grid, self.centered, start - self.mean
         points, converged, history = descend(
             kinetic,
             ProjectionTracker(training, self.separations, *self.sizes, n_rows),
             pull,
-            first if is_small and first is not None else start - self.mean,
+            shift,
             step=step / spacing,
             tolerance=tolerance * spacing * np.sqrt(n_points),
             max_iterations=max_iterations,
             radius=np.linalg.norm(start - self.mean, axis=1) + 2 * np.sqrt(self.separations.max()),
         )
-        density = self.mean + (points @ self.basis if is_small else points)
+        density = self.mean + (points if kinetic is on_grid else points @ self.basis)
         # Nothing keeps a step positive. If the end is clearly negative, it is no density at all.
-        converged &= density.min(axis=1) > -1e-3 * density.max(axis=1)
+        converged &= density.min(axis=1) > lowest_allowed(density)
         density = np.maximum(density, 0)
         density *= n_particles / np.trapezoid(density, dx=spacing)[:, None]
-        return density, converged, [row + shift for row, shift in zip(history, offset, strict=True)]
+        return density, converged, [row + level for row, level in zip(history, offset, strict=True)]

@@ -7,7 +7,7 @@ __all__ = ['SubspaceEnergy', 'resolved_components', 'newton_step', 'subspace_sea
 import numpy as np
 
 from ..functionals.base import BaseFunctional
-from ..utils.checks import Array, Flags, chunks, particle_numbers
+from ..utils.checks import Array, Flags, chunks, lowest_allowed, particle_numbers
 
 # %% ../../nbs/support/subspace.ipynb #57a0d434
 class SubspaceEnergy:
@@ -24,7 +24,7 @@ class SubspaceEnergy:
     def kinetic(self, coordinates: Array) -> Array:
         """T; infinite where the density is clearly negative, so that no step goes there."""
         density = self.density(coordinates)
-        is_valid = density.min(axis=1) > -1e-3 * density.max(axis=1)
+        is_valid = density.min(axis=1) > lowest_allowed(density)
         return np.where(is_valid, self.functional._predict(density), np.inf)
 
     def gradient(self, coordinates: Array) -> Array:

@@ -2,8 +2,8 @@
 
 # %% auto #0
 __all__ = ['Array', 'Flags', 'Indices', 'whole_number', 'finite_number', 'positive_number', 'particle_count', 'real_array',
-           'as_table', 'position', 'finite_rows', 'as_rows', 'snapshot', 'chunks', 'density_rows', 'particle_numbers',
-           'common_particle_number', 'check_same_grid']
+           'as_table', 'position', 'finite_rows', 'as_rows', 'snapshot', 'chunks', 'lowest_allowed', 'density_rows',
+           'particle_numbers', 'common_particle_number', 'check_same_grid']
 
 # %% ../../nbs/support/checks.ipynb #b1fd5a92
 import math
@@ -135,6 +135,12 @@ def chunks(n_rows: int, row_size: int, budget: int = 2**17) -> Iterator[slice]:
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 # %% ../../nbs/support/checks.ipynb #62673886
+def lowest_allowed(density: Array) -> Array:
+    """The value below which each row of (n_rows, n_points) is clearly negative; shape (n_rows,)."""
+    floor: Array = -1e-3 * np.maximum(density.max(axis=1), 0)
+    return floor
+
+
 def density_rows(table: NDArray[Any], name: str, rows: slice = slice(0, None)) -> Array:
     """Like `finite_rows`, and no row is clearly negative."""
     block = np.ascontiguousarray(table[rows], dtype=np.float64)
@@ -143,7 +149,7 @@ def density_rows(table: NDArray[Any], name: str, rows: slice = slice(0, None)) -
     if block.view(np.uint64).max() < np.float64(np.inf).view(np.uint64):
         return block
     block = finite_rows(table, name, rows)
-    is_negative = block.min(axis=1) < -1e-3 * np.abs(block).max(axis=1)
+    is_negative = block.min(axis=1) < lowest_allowed(block)
     if is_negative.any():
         row = int(is_negative.argmax())
         point = int(block[row].argmin())
