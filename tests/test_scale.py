@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mlkedft as mk
 from mlkedft.study.searches import projection_scan
@@ -132,6 +132,14 @@ def worker_state():
 def test_any_number_of_workers_gives_the_same_searches(search, backend, n_jobs):
     with joblib.parallel_config(backend=backend):
         assert_array_equal(search(n_jobs), search(1))
+
+
+def test_worker_threads_leave_the_thread_count_as_it_was(search):
+    with threadpool_limits(2), joblib.parallel_config(backend="threading"):
+        before, results = worker_state(), search(3)
+        assert worker_state() == before
+    with threadpool_limits(1):
+        assert_array_equal(search(1), results)
 
 
 def test_any_number_of_workers_gives_the_same_scans(train, kernel):

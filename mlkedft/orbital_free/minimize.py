@@ -33,7 +33,7 @@ from mlkedft.utils.checks import (
     snapshot,
     whole_number,
 )
-from ..utils.parallel import run_tasks
+from ..utils.parallel import run_tasks, single_threaded
 
 Search = Callable[..., tuple[Array, Flags, list[Array]]]
 
@@ -53,7 +53,8 @@ def _choose_search(
             f"projection must be LocalPCA(training_densities) or None, found {projection!r:.60}."
         )
     check_same_grid(grid.n_points, projection.densities.shape[1], "potential", "the projection")
-    return partial(ProjectedSearch(projection, n_particles), step=step)
+    with single_threaded():  # its coordinates must not depend on the number of threads either
+        return partial(ProjectedSearch(projection, n_particles), step=step)
 
 
 def _unit_starts(given: ArrayLike, potential: Array, n_particles: int, box: BoxScaling) -> Array:

@@ -70,7 +70,8 @@ def run_tasks(
     if len(tasks) == 1:
         return [_run_task(function, tasks[0])]
     calls = (delayed(_run_task)(function, task) for task in tasks)
-    with ExitStack() as stack:
+    # The caller holds the limit too, so that it is the one to restore it after any worker threads.
+    with single_threaded(), ExitStack() as stack:
         if effective_n_jobs(n_jobs) > 1:
             # joblib takes a worker that caches a large matrix for leaking, and replaces it between
             # tasks. Nothing is lost by that.
