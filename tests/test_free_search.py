@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import mlkedft as mk
-from mlkedft.functionals.base import as_base_functional
+from mlkedft.functionals.foreign import as_base_functional
 from mlkedft.orbital_free.amplitude import amplitude_search
 
 SHAPES = {

@@ -116,7 +116,7 @@ def predict(arguments: Namespace) -> Findings:
 # %% ../../nbs/support/commands/actions.ipynb #bcba62d9
 def _projection(model: Any, n_particles: int) -> "mk.LocalPCA | None":
     """The paper's model can be searched only along its training densities."""
-    if not getattr(model, "_needs_projection", False):
+    if not model.needs_projection():
         return None
     densities = getattr(model, "estimator_", model).training_density_
     numbers = np.rint(Grid(densities.shape[1]).integrate(densities))

@@ -152,7 +152,7 @@ def select_by_variance(
     if not isinstance(model, LearnedFunctional):
         raise ValueError(f"model must be a fitted learned functional, found {model!r:.60}.")
     table, _ = as_table(candidates, "candidates")
-    model._check_ready(table.shape[1])
+    model.check_grid(table.shape[1])
     n_picks = whole_number(n_picks, "n_picks")
     if n_picks > len(table):
         raise ValueError(f"n_picks is {n_picks}, but candidates holds only {len(table)} densities.")

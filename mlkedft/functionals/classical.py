@@ -85,7 +85,10 @@ class VonWeizsacker(BaseFunctional):
     def _derivative(self, density: Array) -> Array:
         return weizsacker_derivative(density)
 
-    def _pauli_and_derivative(self, density: Array) -> tuple[Array, Array]:
+    def weizsacker_weight(self) -> float:
+        return 1.0
+
+    def pauli_and_derivative(self, density: Array) -> tuple[Array, Array]:
         """What is left without T_W, which the search over √n treats exactly by itself."""
         return np.zeros(len(density)), np.zeros_like(density)
 

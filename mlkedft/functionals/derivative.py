@@ -6,7 +6,8 @@
 __all__ = ['exact_derivative', 'kernel_gradient', 'finite_difference']
 
 # %% ../../nbs/07_functional_derivative.ipynb #deb429b3
-from .base import Functional
+from .interface import Functional
+
 from ..utils.checks import Array
 
 # %% ../../nbs/07_functional_derivative.ipynb #ae17f9ef

@@ -202,7 +202,7 @@ class GradientKernelFunctional(LearnedFunctional):
         usual = 3 * self.process_.validation_error + np.finfo(float).eps
         return np.asarray(bound * np.clip(bound / usual, 1, 20) + unseen)
 
-    def _search_error_bound(self, density: Array, potential: Array) -> Array:
+    def search_error_bound(self, density: Array, potential: Array) -> Array:
         # An error ρ in δT/δn moves the minimum, and so changes T by about ∫(n − n_flat)ρ. One part
         # of ρ is the model's own uncertainty; the other is what the search left unbalanced.
         # The factors are margins, set on validation draws from outside the training family.
@@ -215,7 +215,7 @@ class GradientKernelFunctional(LearnedFunctional):
         unbalanced += 2 * unbalanced_energy(density, force)
         return np.asarray(self._error_bound(density) + 3 * uncertain + 2 * unbalanced)
 
-    def _search_space(self) -> tuple[Array, Array, Array]:
+    def search_space(self) -> tuple[Array, Array, Array]:
         points, signs = self.process_.points, self.process_.signs
         anchors = points if signs is None else np.vstack([points, points * signs])
         return self.mean_density_, self.components_, anchors

@@ -98,8 +98,6 @@ class KernelFunctional(LearnedFunctional):
         In the unit box, `is_reliable` accepts a density whose variance is below this.
     """
 
-    _needs_projection = True  # its derivative is noise across the training data
-
     def __init__(self, length_scale: float = 43.0, ridge: float = 12e-14) -> None:
         self.length_scale = length_scale
         self.ridge = ridge
@@ -149,14 +147,17 @@ class KernelFunctional(LearnedFunctional):
     def _predict(self, density: Array) -> Array:
         return self._sum().value(density)
 
-    def _predict_and_derivative(self, density: Array) -> tuple[Array, Array]:
+    def energy_and_derivative(self, density: Array) -> tuple[Array, Array]:
         energy, gradient = self._sum().value_and_gradient(density)
         return energy, gradient * (density.shape[1] - 1)
 
     def _derivative(self, density: Array) -> Array:
-        return self._predict_and_derivative(density)[1]
+        return self.energy_and_derivative(density)[1]
 
-    def _in_coordinates(self, coordinates: Callable[[Array], Array | None]) -> KernelSum | None:
+    def needs_projection(self) -> bool:
+        return True
+
+    def in_coordinates(self, coordinates: Callable[[Array], Array | None]) -> KernelSum | None:
         """The same function on a flat subspace, if that holds all the training densities."""
         centers = coordinates(self.training_density_)
         return None if centers is None else KernelSum(centers, self.length_scale_, self.weights_)

@@ -36,11 +36,16 @@ class LearnedFunctional(BaseFunctional, RegressorMixin, BaseEstimator):  # type:
         """What |ΔT| is unlikely to exceed, in hartree in the unit box; shape (n_rows,)."""
         raise NotImplementedError
 
-    def _search_error_bound(self, density: Array, potential: Array) -> Array:
+    def search_error_bound(self, density: Array, potential: Array) -> Array:
         """The same where a search in `potential` has ended at `density`."""
         return self._error_bound(density)
 
-    def _check_ready(self, n_points: int) -> None:
+    def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:
+        if type(self).is_reliable is not LearnedFunctional.is_reliable:  # an override decides
+            return super().vouches(density, potential, box)
+        return box.energy(self.search_error_bound(density, potential)) < CHEMICAL_ACCURACY
+
+    def check_grid(self, n_points: int) -> None:
         check_is_fitted(self)
         expected = getattr(self, "n_features_in_", n_points)
         check_same_grid(n_points, expected, "the input", f"this {type(self).__name__}")

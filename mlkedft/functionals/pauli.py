@@ -64,7 +64,7 @@ class PauliFunctional(LearnedFunctional):
             )
         density, energy = training_data(X, y, box_length)
         estimator, options = clone(self.estimator), {}
-        is_split = hasattr(estimator, "_pauli_and_derivative")  # it takes out T_W by itself
+        is_split = estimator.weizsacker_weight() == 1  # it takes out T_W by itself
         if has_fit_parameter(estimator, "potential"):
             # δ(T − T_W)/δn = μ − v − δT_W/δn, as if the last term were part of the potential.
             extra = 0 if is_split else weizsacker_derivative(density)
@@ -76,39 +76,39 @@ class PauliFunctional(LearnedFunctional):
         return self
 
     def _is_split(self) -> bool:
-        return hasattr(self.estimator_, "_pauli_and_derivative")
+        return self.estimator_.weizsacker_weight() == 1
 
-    @property
-    def _needs_projection(self) -> bool:
-        return self.particle_range_[1] > 1.5 and getattr(
-            self.estimator_, "_needs_projection", False
-        )
+    def needs_projection(self) -> bool:
+        return self.particle_range_[1] > 1.5 and self.estimator_.needs_projection()
 
-    def _check_ready(self, n_points: int) -> None:
+    def check_grid(self, n_points: int) -> None:
         check_is_fitted(self)
-        self.estimator_._check_ready(n_points)
+        self.estimator_.check_grid(n_points)
 
     def _row_size(self, n_points: int) -> int:
         return int(self.estimator_._row_size(n_points))
 
     def _predict(self, density: Array) -> Array:
-        learned: Array = self.estimator_._predict(density)
+        learned: Array = self.estimator_.unit_energy(density)
         return learned if self._is_split() else learned + weizsacker_energy(density)
 
     def _derivative(self, density: Array) -> Array:
-        learned: Array = self.estimator_._derivative(density)
+        learned: Array = self.estimator_.unit_derivative(density)
         return learned if self._is_split() else learned + weizsacker_derivative(density)
 
-    def _pauli_and_derivative(self, density: Array) -> Any:
-        if self._is_split():
-            return self.estimator_._pauli_and_derivative(density)
-        return self.estimator_._predict_and_derivative(density)
+    def weizsacker_weight(self) -> float:
+        return 1.0
 
-    def _search_space(self) -> Any:
+    def pauli_and_derivative(self, density: Array) -> Any:
+        if self._is_split():
+            return self.estimator_.pauli_and_derivative(density)
+        return self.estimator_.energy_and_derivative(density)
+
+    def search_space(self) -> Any:
         # With nothing but T_W to minimize, the free search is exact.
-        if self.particle_range_[1] < 1.5 or not hasattr(self.estimator_, "_search_space"):
+        if self.particle_range_[1] < 1.5:
             return None
-        return self.estimator_._search_space()
+        return self.estimator_.search_space()
 
     def _variance(self, density: Array) -> Array:
         return np.asarray(self.estimator_._variance(density))
@@ -122,7 +122,7 @@ class PauliFunctional(LearnedFunctional):
     def _error_bound(self, density: Array) -> Array:
         return self._for_known_particle_numbers(self.estimator_._error_bound(density), density)
 
-    def _search_error_bound(self, density: Array, potential: Array) -> Array:
+    def search_error_bound(self, density: Array, potential: Array) -> Array:
         extra = 0 if self._is_split() else weizsacker_derivative(density)
-        bound = self.estimator_._search_error_bound(density, potential + extra)
+        bound = self.estimator_.search_error_bound(density, potential + extra)
         return self._for_known_particle_numbers(bound, density)

@@ -186,7 +186,10 @@ class TransferableFunctional(LearnedFunctional):
             rows = slice(None) if len(found) == 1 else np.flatnonzero(counts == number)
             yield rows, flat_box(number, known[number].points.shape[1]), known[number]
 
-    def _pauli_and_derivative(self, density: Array) -> tuple[Array, Array]:
+    def weizsacker_weight(self) -> float:
+        return 1.0
+
+    def pauli_and_derivative(self, density: Array) -> tuple[Array, Array]:
         energy, derivative = np.zeros(len(density)), np.zeros(density.shape)
         for rows, box, process in self._groups(density):
             energy[rows], derivative[rows] = pauli_and_derivative(density[rows], box, process)
@@ -200,7 +203,7 @@ class TransferableFunctional(LearnedFunctional):
         return energy
 
     def _derivative(self, density: Array) -> Array:
-        return weizsacker_derivative(density) + self._pauli_and_derivative(density)[1]
+        return weizsacker_derivative(density) + self.pauli_and_derivative(density)[1]
 
     def _feature_groups(
         self, density: Array
@@ -223,7 +226,7 @@ class TransferableFunctional(LearnedFunctional):
             bound[rows] += sum(parts.values())
         return np.asarray(bound)
 
-    def _search_error_bound(self, density: Array, potential: Array) -> Array:
+    def search_error_bound(self, density: Array, potential: Array) -> Array:
         force = self._derivative(density) + potential
         unfinished = unfinished_error(density, force, self._predict(density))
         return self._error_bound(density, after_search=True) + unfinished

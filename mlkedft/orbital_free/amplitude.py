@@ -55,7 +55,7 @@ def apply_kinetic(amplitude: Array) -> Array:
 
 def splits_off_weizsacker(functional: BaseFunctional) -> bool:
     """Whether `functional` is T_W plus a term that it offers on its own, with an exact gradient."""
-    return getattr(functional, "_pauli_and_derivative", None) is not None
+    return functional.weizsacker_weight() != 0
 
 
 def kinetic_and_gradient(
@@ -63,13 +63,12 @@ def kinetic_and_gradient(
 ) -> tuple[Array, Array]:
     """T (n_rows,) and its gradient with respect to the amplitude (n_rows, n_points - 2)."""
     density = density_of(amplitude, n_particles)
-    split = getattr(functional, "_pauli_and_derivative", None)
-    if split is None:
-        kinetic, derivative = functional._predict_and_derivative(density)
+    if not splits_off_weizsacker(functional):
+        kinetic, derivative = functional.energy_and_derivative(density)
         return kinetic, 2 * n_particles * derivative[:, 1:-1] * amplitude
     # T_W is a quadratic form in the amplitude; taking it here avoids dividing by a tiny √n.
-    pauli, derivative = split(density)
-    bent = apply_kinetic(amplitude)
+    pauli, derivative = functional.pauli_and_derivative(density)
+    bent = functional.weizsacker_weight() * apply_kinetic(amplitude)
     kinetic = pauli + n_particles * np.vecdot(amplitude, bent)
     return kinetic, 2 * n_particles * (bent + derivative[:, 1:-1] * amplitude)
 

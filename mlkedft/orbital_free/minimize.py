@@ -9,13 +9,14 @@ __all__ = ['Search', 'minimize_energy']
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from ..functionals.foreign import as_base_functional
+from ..functionals.interface import Functional
 from numpy.typing import ArrayLike
 
-from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling, Grid
-from ..functionals.base import BaseFunctional, Functional, as_base_functional
+from ..exact.grid import BoxScaling, Grid
+from ..functionals.base import BaseFunctional
 from .amplitude import amplitude_search, derivative_mismatch
 from .local_pca import LocalPCA
 from .projected import ProjectedSearch
@@ -48,8 +49,7 @@ def _choose_search(
     grid: Grid,
 ) -> Search:
     if projection is None:
-        own_space = getattr(functional, "_search_space", lambda: None)()
-        return amplitude_search if own_space is None else subspace_search
+        return amplitude_search if functional.search_space() is None else subspace_search
     if not isinstance(projection, LocalPCA):
         raise ValueError(
             f"projection must be LocalPCA(training_densities) or None, found {projection!r:.60}."
@@ -78,17 +78,6 @@ def _unit_starts(given: ArrayLike, potential: Array, n_particles: int, box: BoxS
     return np.broadcast_to(start * (n_particles / counts[:, None]), potential.shape)
 
 # %% ../../nbs/support/orbital_free/minimize.ipynb #c89a4388
-def _vouches(functional: Any, density: Array, potential: Array, box: BoxScaling) -> Flags:
-    """The functional's own verdict on unit-box densities; all False if it has none."""
-    owner = getattr(type(functional), "is_reliable", None)
-    # An `is_reliable` from outside the package, be it an override, has the last word.
-    is_own = getattr(owner, "__module__", "").startswith("mlkedft.")
-    if is_own and hasattr(functional, "_search_error_bound"):
-        return box.energy(functional._search_error_bound(density, potential)) < CHEMICAL_ACCURACY
-    verdict = getattr(functional, "is_reliable", lambda row: False)
-    return np.array([bool(verdict(row.copy())) for row in density])
-
-
 def _search_batch(
     search: Search,
     functional: Functional,
@@ -101,9 +90,10 @@ def _search_batch(
     base, potential = as_base_functional(functional), box.unit_energy(potential)
     with np.errstate(all="ignore"):  # a search that overflows is reported as unconverged
         density, converged, history = search(base, potential, start, n_particles)
-        kinetic = base._predict(density)
+        kinetic = base.unit_energy(density)
         converged &= np.isfinite(kinetic)
-        reliable = converged & _vouches(functional, density, potential, box)
+        verdict = base.vouches(density, potential, box)
+        reliable = converged & (False if verdict is None else verdict)
         if is_projected and reliable.any():
             rows = reliable.nonzero()[0]
             reliable[rows] = is_near_minimum(density[rows], potential[rows], n_particles, box)
@@ -217,7 +207,7 @@ def minimize_energy(
     potentials, is_single = as_rows(potential, "potential")
     grid = Grid(potentials.shape[1], box_length)
     n_particles = particle_count(n_particles, grid.n_points)
-    base._check_ready(grid.n_points)
+    base.check_grid(grid.n_points)
     is_projected = projection is not None
     search = _choose_search(base, projection, positive_number(step, "step"), n_particles, grid)
     if tolerance is not None:
@@ -247,7 +237,7 @@ def minimize_energy(
     )
     density, kinetic, energy, converged, reliable = map(np.concatenate, columns)
     history = tuple(row for batch in histories for row in batch)
-    lacks_projection = not is_projected and getattr(functional, "_needs_projection", False)
+    lacks_projection = not is_projected and base.needs_projection()
     result = SearchResult(
         potential=snapshot(potentials),
         density=density,

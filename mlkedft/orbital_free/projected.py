@@ -19,7 +19,7 @@ from ..utils.checks import Array, Flags, lowest_allowed, particle_numbers
 # %% ../../nbs/09_self_consistency.ipynb #1a482671
 def promising_start(functional: BaseFunctional, training: Array, potential: Array) -> Array:
     """For each potential (n_rows, n_points), the mean of its ten best training densities."""
-    energies = functional._predict(training) + potential @ training.T / (training.shape[1] - 1)
+    energies = functional.unit_energy(training) + potential @ training.T / (training.shape[1] - 1)
     best = np.argsort(energies, axis=1, kind="stable")[:, :10]
     return np.array([training[rows].mean(axis=0) for rows in best])
 
@@ -107,11 +107,10 @@ class ProjectedSearch:
         pull = (potential - offset[:, None] / n_particles) * spacing
 
         def on_grid(shift: Array) -> tuple[Array, Array]:
-            energy, derivative = functional._predict_and_derivative(self.mean + shift)
+            energy, derivative = functional.energy_and_derivative(self.mean + shift)
             return energy, derivative * spacing
 
-        restrict = getattr(functional, "_in_coordinates", lambda coordinates: None)
-        small, first = restrict(self._coordinates), self._coordinates(start)
+        small, first = functional.in_coordinates(self._coordinates), self._coordinates(start)
         if small is not None and first is not None:
             kinetic, pull = small.value_and_gradient, pull @ self.basis.T
             training, shift = self.centered @ self.basis.T, first

@@ -27,10 +27,10 @@ class SubspaceEnergy:
         """T; infinite where the density is clearly negative, so that no step goes there."""
         density = self.density(coordinates)
         is_valid = density.min(axis=1) > lowest_allowed(density)
-        return np.where(is_valid, self.functional._predict(density), np.inf)
+        return np.where(is_valid, self.functional.unit_energy(density), np.inf)
 
     def gradient(self, coordinates: Array) -> Array:
-        derivative = self.functional._derivative(self.density(coordinates))
+        derivative = self.functional.unit_derivative(self.density(coordinates))
         return derivative @ self.components.T * self.spacing
 
     def hessian(self, coordinates: Array, gradient: Array) -> Array:
@@ -104,7 +104,7 @@ def _newton(
 ) -> tuple[Array, Flags, list[Array]]:
     """A minimum in the free coordinates; without `is_free`, a point of no slope in any of them."""
     coordinates, converged, rows = start.copy(), np.zeros(len(start), bool), np.arange(len(start))
-    level = energy.functional._predict(energy.density(start)) + np.vecdot(pull, start)
+    level = energy.functional.unit_energy(energy.density(start)) + np.vecdot(pull, start)
     history = [[value] for value in level]
     for _ in range(max_iterations if is_free is not None else min(max_iterations, 12)):
         gradient = energy.gradient(coordinates[rows])
@@ -144,7 +144,7 @@ def subspace_search(
     Parameters
     ----------
     functional
-        Its `_search_space()` gives the mean density (n_points,), orthonormal components
+        Its `search_space()` gives the mean density (n_points,), orthonormal components
         (D, n_points) and the coordinates of the training densities (M, D).
     potential : array of shape (n_rows, n_points)
         In hartree.
@@ -162,7 +162,10 @@ def subspace_search(
     history : list of arrays
         The total energy at the start and after each step.
     """
-    origin, components, anchors = functional._search_space()  # type: ignore[attr-defined]
+    space = functional.search_space()
+    if space is None:
+        raise ValueError("This functional has no subspace to search in.")
+    origin, components, anchors = space
     trained = int(particle_numbers(origin[None])[0])
     if n_particles != trained:
         raise ValueError(
@@ -181,7 +184,7 @@ def subspace_search(
         coordinates, converged, history = _newton(energy, first, pull, is_free, *limits)
         if len(rows := np.flatnonzero(~is_free.all(axis=1))):
             roots, is_root, paths = _newton(energy, first[rows], pull[rows], None, *limits)
-            bound = functional._search_error_bound  # type: ignore[attr-defined]
+            bound = functional.search_error_bound
             new, old = (
                 bound(energy.density(z), potential[rows]) for z in (roots, coordinates[rows])
             )

@@ -14,11 +14,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+from ..functionals.foreign import as_base_functional
+from ..functionals.interface import Functional
 from numpy.typing import ArrayLike
 
 from ..exact.grid import HARTREE_TO_KCAL, Grid
 from ..exact.ground_states import GroundStates
-from ..functionals.base import Functional, as_base_functional
 from ..functionals.cross_validation import KernelFunctionalCV
 from ..functionals.derivative import exact_derivative
 from ..functionals.kernel_ridge import KernelFunctional

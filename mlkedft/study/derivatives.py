@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from ..functionals.foreign import as_base_functional
+from ..functionals.interface import Functional
 from sklearn.base import clone
 
 from ..exact.ground_states import GroundStates
-from ..functionals.base import Functional, as_base_functional
 from ..functionals.cross_validation import KernelFunctionalCV
 from ..functionals.derivative import exact_derivative
 from ..orbital_free.local_pca import LocalPCA, leading_components, steps_to_neighbors

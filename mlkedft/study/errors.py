@@ -9,10 +9,11 @@ __all__ = ['absolute_errors', 'error_summary', 'search_summary', 'alarm_rates']
 from typing import Any
 
 import numpy as np
+from ..functionals.foreign import as_base_functional
+from ..functionals.interface import Functional
 
 from ..exact.grid import HARTREE_TO_KCAL
 from ..exact.ground_states import GroundStates
-from ..functionals.base import Functional, as_base_functional
 from ..orbital_free.result import SearchResult
 from ..utils.checks import Array, Flags
 

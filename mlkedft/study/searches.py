@@ -12,9 +12,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from ..functionals.interface import Functional
 
 from ..exact.ground_states import GroundStates, solve
-from ..functionals.base import Functional
 from ..functionals.classical import LocalDensity
 from ..orbital_free.local_pca import LocalPCA
 from ..orbital_free.minimize import minimize_energy

@@ -1,0 +1,53 @@
+"""The public names. `name as name` is how a stub says that it passes a name on."""
+
+from mlkedft import plots as plots
+from mlkedft.exact.grid import HARTREE_TO_KCAL as HARTREE_TO_KCAL
+from mlkedft.exact.grid import Grid as Grid
+from mlkedft.exact.ground_states import GroundStates as GroundStates
+from mlkedft.exact.ground_states import solve as solve
+from mlkedft.exact.potentials import GaussianDips as GaussianDips
+from mlkedft.exact.potentials import gaussian_dips as gaussian_dips
+from mlkedft.exact.inversion import InvertedStates as InvertedStates
+from mlkedft.exact.inversion import invert as invert
+from mlkedft.exact.local_quantities import kinetic_energy_density as kinetic_energy_density
+from mlkedft.exact.local_quantities import pauli_potential as pauli_potential
+from mlkedft.files.archive import load as load
+from mlkedft.files.archive import save as save
+from mlkedft.files.reading import read_density as read_density
+from mlkedft.files.reading import read_potential as read_potential
+from mlkedft.functionals.active_learning import select_by_variance as select_by_variance
+from mlkedft.functionals.adapters import as_functional as as_functional
+from mlkedft.functionals.base import BaseFunctional as BaseFunctional
+from mlkedft.functionals.interface import Functional as Functional
+from mlkedft.functionals.classical import GradientExpansion as GradientExpansion
+from mlkedft.functionals.classical import LocalDensity as LocalDensity
+from mlkedft.functionals.classical import VonWeizsacker as VonWeizsacker
+from mlkedft.functionals.cross_validation import KernelFunctionalCV as KernelFunctionalCV
+from mlkedft.functionals.exact import ExactFunctional as ExactFunctional
+from mlkedft.functionals.gradient_kernel import GradientKernelFunctional as GradientKernelFunctional
+from mlkedft.functionals.kernel_ridge import KernelFunctional as KernelFunctional
+from mlkedft.functionals.links.model import LinkFunctional as LinkFunctional
+from mlkedft.functionals.pauli import PauliFunctional as PauliFunctional
+from mlkedft.functionals.transferable import TransferableFunctional as TransferableFunctional
+from mlkedft.molecules.systems import ElectronSystem as ElectronSystem
+from mlkedft.molecules.systems import molecule as molecule
+from mlkedft.molecules.kohn_sham import solve_kohn_sham as solve_kohn_sham
+from mlkedft.molecules.results import KohnShamResult as KohnShamResult
+from mlkedft.molecules.results import OrbitalFreeResult as OrbitalFreeResult
+from mlkedft.molecules.results import TwoElectronResult as TwoElectronResult
+from mlkedft.molecules.orbital_free import solve_orbital_free as solve_orbital_free
+from mlkedft.molecules.two_electrons import solve_two_electrons as solve_two_electrons
+from mlkedft.molecules.binding import BindingCurve as BindingCurve
+from mlkedft.molecules.binding import binding_curve as binding_curve
+from mlkedft.orbital_free.density_map import DensityMap as DensityMap
+from mlkedft.orbital_free.local_pca import LocalPCA as LocalPCA
+from mlkedft.orbital_free.minimize import minimize_energy as minimize_energy
+from mlkedft.orbital_free.result import SearchResult as SearchResult
+from mlkedft.orbital_free.result import SearchWarning as SearchWarning
+from mlkedft.study.pretrained import pretrained_functional as pretrained_functional
+from mlkedft.study.published import published_functional as published_functional
+from mlkedft.study.published import published_potentials as published_potentials
+from mlkedft.study.scorecard import Scorecard as Scorecard
+from mlkedft.study.scorecard import scorecard as scorecard
+
+__version__: str

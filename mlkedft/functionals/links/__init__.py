@@ -1,0 +1,1 @@
+"""The size-consistent functional: a sum over the links between neighboring particles."""

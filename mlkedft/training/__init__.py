@@ -1,0 +1,1 @@
+"""The link model's training data, and the hunt for its false minima."""
