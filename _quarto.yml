@@ -3,33 +3,26 @@ project:
   output-dir: _docs
   render:
     - index.qmd
-    - nbs/*.ipynb
+    - nbs/**/*.ipynb
     - docs/*.md
     - reference/*.qmd  # written by website/reference.py
     - CONTRIBUTING.md
 
 website:
   title: mlkedft
-  description: Machine-learned kinetic-energy density functionals for fermions in a 1D box
+  description: Machine-learned kinetic-energy density functionals for fermions in one dimension
   page-navigation: true
   bread-crumbs: false
   navbar:
     background: dark
     search: true
-    left:
-      - text: Quickstart
-        href: nbs/00_quickstart.ipynb
-      - text: Results
-        href: docs/results.md
-      - text: API reference
-        href: reference/index.qmd
   sidebar:
     style: docked
     contents:
       - text: Home
         href: index.qmd
       - nbs/00_quickstart.ipynb
-      - section: The paper
+      - section: I. The paper
         contents:
           - nbs/01_potentials.ipynb
           - nbs/02_numerov.ipynb
@@ -43,35 +36,60 @@ website:
           - nbs/10_predictive_variance.ipynb
           - nbs/11_pauli.ipynb
           - nbs/12_published_model.ipynb
-      - section: Beyond the paper
+      - section: II. Beyond the paper
         contents:
           - nbs/13_learning_derivatives.ipynb
           - nbs/14_transferable.ipynb
-          - nbs/15_density_map.ipynb
-          - nbs/16_free_search.ipynb
-          - nbs/17_pretrained.ipynb
-          - nbs/18_honest_flags.ipynb
-          - nbs/19_your_own.ipynb
-      - section: Look-up
+          - nbs/15_free_search.ipynb
+          - nbs/16_exact_functional.ipynb
+      - section: III. Molecules
+        contents:
+          - nbs/17_kohn_sham.ipynb
+          - nbs/18_bonds_without_orbitals.ipynb
+          - nbs/19_links.ipynb
+          - nbs/20_your_own.ipynb
+      - section: Beside the course
+        contents:
+          - docs/notation.md
+          - docs/misprints.md
+          - docs/further-reading.md
+      - section: Manual
         contents:
           - docs/conventions.md
           - docs/results.md
-          - docs/misprints.md
           - docs/pretrained.md
+          - docs/inversion.md
+          - docs/molecules.md
+          - docs/links.md
+          - docs/your-functional.md
+          - docs/scorecard.md
           - docs/performance.md
           - docs/command-line.md
           - docs/formats.md
+          - docs/saved-files.md
           - docs/cluster.md
           - CONTRIBUTING.md
-      - section: API reference
-        href: reference/index.qmd
+      - section: The code
         contents:
-          - reference/exact.qmd
-          - reference/functionals.qmd
-          - reference/orbital_free.qmd
-          - reference/study.qmd
-          - reference/files.qmd
-          - reference/plots.qmd
+          - section: API reference
+            href: reference/index.qmd
+            contents:
+              - reference/exact.qmd
+              - reference/functionals.qmd
+              - reference/orbital_free.qmd
+              - reference/molecules.qmd
+              - reference/study.qmd
+              - reference/files.qmd
+              - reference/plots.qmd
+          - section: Support notebooks
+            contents: nbs/support
+
+# The pages show the notebooks' saved outputs.
+execute:
+  enabled: false
+
+filters:
+  - website/pages.lua
 
 format:
   html:
@@ -79,3 +97,9 @@ format:
     css: website/styles.css
     toc: true
     toc-depth: 2
+    html-math-method: mathml  # the browser draws it, so no page needs the network
+    tbl-colwidths: false
+    grid:  # room for lines of 100 characters on a screen of 1280 pixels
+      sidebar-width: 260px
+      body-width: 900px
+      margin-width: 170px

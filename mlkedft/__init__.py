@@ -1,6 +1,6 @@
 """Machine-learned kinetic-energy density functionals for fermions in one dimension."""
 
-from mlkedft._lazy import public_names as _public_names
+from mlkedft.utils.lazy import public_names as _public_names
 
 __version__ = "0.1.0"
 

@@ -1,6 +1,6 @@
 """Write the API reference into reference/: one page per layer, from the docstrings.
 
-The renderers' own generators list every internal module and do not read NumPy-style docstrings.
+It lists the public names alone, where nbdev's generator would list every helper.
 """
 
 import dataclasses
@@ -8,17 +8,21 @@ import inspect
 import re
 from collections import defaultdict
 from pathlib import Path
+from typing import Protocol
 
 from docstring_parser import DocstringStyle, parse
 
 import mlkedft as mk
+from mlkedft.functionals.interface import SearchInterface
 
-FOLDER = Path(__file__).parents[1] / "reference"
+CHECKOUT = Path(__file__).parents[1]
+FOLDER = CHECKOUT / "reference"
 TITLES = {
     "exact": "Grids, potentials and exact solutions",
     "functionals": "Functionals",
     "orbital_free": "Finding densities",
-    "study": "Published and pretrained models",
+    "molecules": "Atoms and molecules",
+    "study": "Shipped models and the scorecard",
     "files": "Files",
     "plots": "Plots",
 }
@@ -51,7 +55,8 @@ def call_text(name, target):
 
 
 def docstring_blocks(target):
-    docstring = parse(inspect.getdoc(target) or "", DocstringStyle.NUMPYDOC)
+    text, _, examples = (inspect.getdoc(target) or "").partition("\nExamples\n--------\n")
+    docstring = parse(text, DocstringStyle.NUMPYDOC)
     yield prose(docstring.description)
     sections = defaultdict(list)
     for item in docstring.meta:
@@ -66,14 +71,28 @@ def docstring_blocks(target):
     for heading, items in sections.items():
         yield f"**{heading}**"
         yield "\n".join(items)
+    if examples:
+        yield f"**Example**\n\n```python\n{examples}\n```"
+
+
+def source_link(module):
+    """A link to the page of the notebook that `module` is exported from."""
+    notebook = re.search(r"File to edit: [./]*(nbs/\S+\.ipynb)", inspect.getsource(module))[1]
+    return f"[[Source](../{notebook})]{{.source}}"
+
+
+def home_of(name, target):
+    return mk.exact.grid if name in CONSTANTS else inspect.getmodule(target)
 
 
 def members(cls):
     """The public methods and properties that the package gives a class, less its fitted state."""
     found = {}
+    # What a search may ask is told once, under the class that users derive theirs from.
+    for_searches = () if cls is mk.BaseFunctional else vars(SearchInterface)
     for owner in cls.__mro__:
         if owner.__module__.startswith("mlkedft"):
-            for name in vars(owner):
+            for name in [name for name in vars(owner) if name not in for_searches]:
                 member = getattr(cls, name, None)
                 function = member.fget if isinstance(member, property) else member
                 is_ours = getattr(function, "__module__", "").startswith("mlkedft")
@@ -83,15 +102,23 @@ def members(cls):
     return {name: found[name] for name in [*first, *found]}
 
 
+def is_called_by_users(target):
+    """False for results, warnings and protocols, whose constructors are no concern of theirs."""
+    if not inspect.isclass(target):
+        return True
+    if issubclass(target, Warning) or Protocol in target.__bases__:
+        return False
+    fields = dataclasses.fields(target) if dataclasses.is_dataclass(target) else ()
+    return not fields or "Attributes\n" not in target.__doc__ or "Parameters\n" in target.__doc__
+
+
 def entry_blocks(name, target):
     yield f"## {name} {{#{name}}}"
+    yield source_link(home_of(name, target))
     if name in CONSTANTS:
         yield CONSTANTS[name]
         return
-    is_result = (
-        dataclasses.is_dataclass(target) and "density" in inspect.signature(target).parameters
-    )
-    if not is_result and name not in ("Functional", "SearchWarning"):  # users build none of these
+    if is_called_by_users(target):
         yield call_text(f"mk.{name}", target)
     yield from docstring_blocks(target)
     for member_name, member in members(target).items() if inspect.isclass(target) else ():
@@ -108,16 +135,17 @@ def write_page(stem, title, blocks):
 
 def main():
     layers = defaultdict(dict)
-    for name, home in mk._HOMES.items():
-        layers[home.split(".")[0]][name] = getattr(mk, name)
+    for name in sorted(set(mk.__all__) - {"plots"}, key=str.lower):
+        target = getattr(mk, name)
+        layers[home_of(name, target).__name__.split(".")[1]][name] = target
     layers["plots"] = {f"plots.{name}": getattr(mk.plots, name) for name in mk.plots.__all__}
 
     FOLDER.mkdir(exist_ok=True)
     index = [
-        "Every name here is an attribute of the package: `import mlkedft as mk`. "
+        "These are the public names, each an attribute of the package: `import mlkedft as mk`. "
         "[Conventions](../docs/conventions.md) explains the units and shapes."
     ]
-    for layer, targets in layers.items():
+    for layer, targets in sorted(layers.items(), key=lambda item: list(TITLES).index(item[0])):
         blocks = [block for name, target in targets.items() for block in entry_blocks(name, target)]
         write_page(layer, TITLES[layer], blocks)
         rows = ["| Name | Purpose |", "|---|---|"]

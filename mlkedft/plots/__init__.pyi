@@ -1,0 +1,13 @@
+"""The public plots. `name as name` is how a stub says that it passes a name on."""
+
+from mlkedft.plots.paper import density_spread as density_spread
+from mlkedft.plots.paper import derivative as derivative
+from mlkedft.plots.paper import energy_along as energy_along
+from mlkedft.plots.paper import error_against_variance as error_against_variance
+from mlkedft.plots.paper import learning_curve as learning_curve
+from mlkedft.plots.paper import search_history as search_history
+from mlkedft.plots.paper import start_dependence as start_dependence
+from mlkedft.plots.paper import validation_errors as validation_errors
+from mlkedft.plots.paper import weights as weights
+from mlkedft.plots.results import density as density
+from mlkedft.plots.results import levels as levels
