@@ -3,23 +3,34 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce test lab docs lint bench test-install test-site pretrained clean
+.PHONY: reproduce test lab docs lint bench pretrained clean
+.PHONY: test-slow test-chapters test-install test-site
 .PRECIOUS: $(VENV)/.has-%
 
 reproduce: $(VENV)/.installed
 	$(BIN)/mlkedft reproduce $(ARGS)
 
-# The notebooks run side by side, so each gets one thread.
+# Notebooks and tests run side by side, so each gets one thread.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
 test: $(VENV)/.has-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/nbdev-test
-	$(BIN)/pytest
+	$(ONE_THREAD) $(BIN)/nbdev-test
+	$(ONE_THREAD) $(BIN)/pytest -n auto --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.has-test $(VENV)/.has-train
+	$(BIN)/pytest -m slow
+
+test-chapters: $(VENV)/.has-test
+	ls nbs/*.ipynb | $(ONE_THREAD) xargs -n 1 -P 2 $(BIN)/python tests/break_chapters.py
 
 lab: $(VENV)/.has-lab
 	$(BIN)/jupyter lab nbs $(ARGS)
 
 docs: $(VENV)/.has-docs
 	$(BIN)/python website/reference.py
-	if command -v quarto >/dev/null; then quarto render; else $(BIN)/smalldocs render .; fi
+	website/quarto render
+	$(BIN)/python website/finish.py
+	@echo "To read the site, run '$(PYTHON) -m http.server --directory _docs' and open http://localhost:8000"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -33,12 +44,7 @@ bench: $(VENV)/.has-bench
 test-install: $(VENV)/.has-test
 	$(BIN)/pytest tests/installation
 
-# Always with smalldocs, because the tests know the structure of its pages.
-test-site: $(VENV)/.has-docs $(VENV)/.has-browser
-	$(BIN)/python website/reference.py
-	$(BIN)/smalldocs check .
-	$(BIN)/smalldocs render .
-	npm install --prefix tests/site --no-package-lock --no-audit --no-fund
+test-site: docs $(VENV)/.has-browser
 	$(BIN)/pytest tests/site
 
 pretrained: $(VENV)/.installed

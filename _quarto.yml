@@ -81,8 +81,7 @@ website:
               - reference/study.qmd
               - reference/files.qmd
               - reference/plots.qmd
-          - section: Support notebooks
-            contents: nbs/support
+          - auto: nbs/support
 
 # The pages show the notebooks' saved outputs.
 execute:

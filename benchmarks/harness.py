@@ -24,8 +24,8 @@ class Pair:
     ours: Callable[[], Any]
     peer: Callable[[], Any]
     check: Callable[[Any, Any], None]
-    reach: float
-    aim: float
+    reach: float = 0
+    aim: float = 0
     peer_share: float = 1.0
     on_two_cores: Callable[[], Any] | None = None
 
@@ -64,7 +64,7 @@ def table_header(*titles: str) -> str:
     return f"\n{table_row(*titles)}\n{'|---' * len(titles)}|"
 
 
-HEADER = table_header("Work", "Peer", "Ours", "Peer's", "Ratio", "Target / aim", "Two cores")
+HEADER = table_header("Work", "Peer", "Ours", "Peer's", "Ratio", "Two cores")
 
 
 def measure(pair: Pair) -> str:
@@ -81,5 +81,5 @@ def measure(pair: Pair) -> str:
     name = pair.peer_name + (
         f" (timed on {100 * pair.peer_share:.2g}%)" if pair.peer_share < 1 else ""
     )
-    goals, gain = f"{pair.reach:g} / {pair.aim:g}", f"{ours / threaded:.1f}×"
-    return table_row(pair.work, name, duration(ours), duration(peer), ratio, goals, gain)
+    gain = f"{ours / threaded:.1f}×"
+    return table_row(pair.work, name, duration(ours), duration(peer), ratio, gain)

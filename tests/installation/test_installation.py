@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -42,15 +43,25 @@ def repository(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def scripts(repository, tmp_path_factory):
-    """The bin folder of a new environment that holds the wheel and its dependencies alone."""
+def wheel(repository, tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel")
     # By default, `build` makes the wheel from the source distribution.
     run(sys.executable, "-m", "build", "--outdir", folder, repository, cwd=folder)
+    return next(folder.glob("*.whl"))
+
+
+def new_environment(folder, *requirements):
+    """The bin folder of a new environment that holds these packages and their dependencies."""
     run(sys.executable, "-m", "venv", "environment", cwd=folder)
     scripts = folder / "environment" / "bin"
-    run(scripts / "pip", "install", "--no-compile", *folder.glob("*.whl"), cwd=folder)
-    assert "nbdev" not in run(scripts / "pip", "list", cwd=folder)
+    run(scripts / "pip", "install", "--no-compile", *requirements, cwd=folder)
+    return scripts
+
+
+@pytest.fixture(scope="module")
+def scripts(wheel):
+    scripts = new_environment(wheel.parent, wheel)
+    assert "nbdev" not in run(scripts / "pip", "list", cwd=wheel.parent)
     return scripts
 
 
@@ -58,6 +69,27 @@ def test_the_wheel_reproduces_the_paper(scripts, tmp_path):
     run(scripts / "mlkedft", "reproduce", "--quick", cwd=tmp_path)
     assert json.loads((tmp_path / "results" / "results.json").read_text(encoding="utf-8"))
     assert (tmp_path / "results" / "report.html").stat().st_size > 0
+
+
+def test_the_lowest_versions_that_we_allow_run_the_study(wheel, tmp_path):
+    bounds = tomllib.loads((CHECKOUT / "pyproject.toml").read_text("utf-8"))["project"]
+    lowest = [requirement.replace(">=", "==") for requirement in bounds["dependencies"]]
+    assert all("==" in requirement for requirement in lowest)
+    scripts = new_environment(tmp_path, wheel, *lowest)
+    run(scripts / "mlkedft", "reproduce", "--quick", cwd=tmp_path)
+    assert json.loads((tmp_path / "results" / "results.json").read_text(encoding="utf-8"))
+    run(scripts / "mlkedft", "molecule", "Li", "H", "--scan", "2", "4", cwd=tmp_path)
+    # Without sight of NumPy's own BLAS, results would depend on the number of workers.
+    script = "import numpy, threadpoolctl; assert threadpoolctl.threadpool_info()"
+    run(scripts / "python", "-c", script, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("chapter", sorted(CHECKOUT.glob("nbs/*.ipynb")), ids=lambda p: p.stem)
+def test_a_downloaded_chapter_runs_with_the_wheel_alone(scripts, chapter, tmp_path):
+    cells = json.loads(chapter.read_text("utf-8"))["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    (tmp_path / "chapter.py").write_text("\n\n".join(code), "utf-8")
+    run(scripts / "python", "chapter.py", cwd=tmp_path, MPLBACKEND="Agg")
 
 
 def test_the_commands_chain_from_the_wheel(scripts, tmp_path):

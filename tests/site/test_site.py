@@ -1,4 +1,4 @@
-"""The site in _docs, as smalldocs built it, in headless Chromium: `make test-site`."""
+"""The site in _docs, as Quarto built it, in headless Chromium: `make test-site`."""
 
 import json
 import os
@@ -17,12 +17,13 @@ import mlkedft as mk
 
 CHECKOUT = Path(__file__).parents[2]
 SITE = CHECKOUT / "_docs"
-KATEX = Path(__file__).parent / "node_modules" / "katex"
 CHAPTERS = sorted(CHECKOUT.glob("nbs/*.ipynb"))
+SUPPORT = sorted(CHECKOUT.glob("nbs/support/**/*.ipynb"))
 SOURCES = [
     CHECKOUT / "index.qmd",
     CHECKOUT / "CONTRIBUTING.md",
     *CHAPTERS,
+    *SUPPORT,
     *sorted(CHECKOUT.glob("docs/*.md")),
     *sorted(CHECKOUT.glob("reference/*.qmd")),
 ]
@@ -57,15 +58,13 @@ def browser():
 
 @pytest.fixture
 def page(browser, address):
-    """A tab that reaches only the site and the local KaTeX, and fails on any error it meets."""
+    """A tab that reaches only the site, and fails on any error it meets."""
     problems = []
 
     def answer(route):
         url = route.request.url
         if url.startswith(address):
             route.continue_()
-        elif katex := re.search(r"/npm/katex@[\d.]+/(dist/[\w./-]+)", url):
-            route.fulfill(path=KATEX / katex[1], headers={"Access-Control-Allow-Origin": "*"})
         else:
             problems.append(f"outside request: {url}")
             route.abort()
@@ -92,9 +91,15 @@ def broken_links(page, address):
 
 PROSE = """() => {
     const main = document.querySelector("main").cloneNode(true);
-    main.querySelectorAll("pre, code, .katex, script, style").forEach(node => node.remove());
+    main.querySelectorAll("pre, code, math, script, style").forEach(node => node.remove());
     return main.textContent;
 }"""
+
+CLIPPED_CODE = """() => [...document.querySelectorAll("main pre, main div.sourceCode")]
+    .filter(block => block.scrollWidth > block.clientWidth + 1)
+    .map(block => block.textContent.slice(0, 60))"""
+# On a phone, a figure this wide shrinks to half, and its 10-point labels can still be read.
+WIDEST_FIGURE = 720  # pixels, at 100 to the inch
 
 
 @pytest.mark.parametrize("source", SOURCES, ids=page_of)
@@ -103,8 +108,8 @@ def test_page(page, address, source):
     expect(page.locator("main h1")).to_have_count(1)
     assert not list(broken_links(page, address))
 
-    assert page.locator(".katex-error").count() == 0
-    assert page.locator("main .math").count() == page.locator("main .math .katex").count()
+    assert page.locator("main .math, main merror").count() == 0  # TeX that did not become MathML
+    assert page.title().startswith(page.locator("main h1").text_content().strip())
     assert not re.findall(r"\$.{0,30}|\\[a-zA-Z(\[]+|\{\{<|:::|\*\*|`", page.evaluate(PROSE))
 
     for image in page.locator("main img").all():
@@ -120,6 +125,8 @@ def test_page(page, address, source):
         # The page itself cuts off what is too wide, so measure its content.
         right_edge = "main => main.getBoundingClientRect().left + main.scrollWidth"
         assert page.locator("main").evaluate(right_edge) <= viewport["width"]
+        if viewport is DESKTOP:
+            assert not page.evaluate(CLIPPED_CODE)
 
 
 @pytest.mark.parametrize("source", CHAPTERS, ids=page_of)
@@ -134,7 +141,9 @@ def test_chapter_shows_its_figures_and_maths_and_folds_its_solutions(page, sourc
                 assert cell["outputs"], f"Run and save the chapter; no output for:\n{code}"
     page.goto(page_of(source))
     assert page.locator("main .cell-output img").count() == n_figures > 0
-    assert page.locator("main .katex").count() > 0
+    widths = page.eval_on_selector_all("main img", "all => all.map(image => image.naturalWidth)")
+    assert max(widths) <= WIDEST_FIGURE
+    assert page.locator("main math").count() > 0
     for heading in ("What we learned", "Exercises"):
         expect(page.get_by_role("heading", name=heading)).to_have_count(1)
     solution = page.locator("details", has=page.locator("summary", has_text="Solution")).first
@@ -142,19 +151,33 @@ def test_chapter_shows_its_figures_and_maths_and_folds_its_solutions(page, sourc
     solution.locator("summary").click()
     expect(solution.locator("pre")).to_be_visible()
 
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download this chapter").click()
+    assert Path(download.value.path()).read_bytes() == source.read_bytes()
+
 
 def test_the_sidebar_lists_every_page_and_the_chapters_in_order(page, address):
     page.goto("index.html")
     links = page.eval_on_selector_all("#quarto-sidebar a[href]", "links => links.map(a => a.href)")
     listed = [link.removeprefix(address) for link in links]
     assert set(map(page_of, SOURCES)) <= set(listed)
-    assert [name for name in listed if name.startswith("nbs/")] == list(map(page_of, CHAPTERS))
+    assert [name for name in listed if re.match(r"nbs/\d", name)] == list(map(page_of, CHAPTERS))
+    expect(page.locator("#quarto-sidebar a[href*='support/']:visible")).to_have_count(1)
+
+
+@pytest.mark.parametrize(
+    "name", ["15_density_map", "16_free_search", "17_pretrained", "18_honest_flags", "19_your_own"]
+)
+def test_the_address_of_a_merged_chapter_leads_to_a_chapter(page, name):
+    page.goto(f"nbs/{name}.html")
+    expect(page.get_by_role("heading", name="What we learned")).to_have_count(1)
 
 
 def test_search_finds_numerov(page):
     page.goto("index.html")
-    page.locator(".smalldocs-search input:visible").first.press_sequentially("Numerov")
-    page.locator(".search-result[href*='02_numerov']").first.click()
+    page.locator("#quarto-search button").first.click()
+    page.locator(".aa-Input").press_sequentially("Numerov's method")
+    page.locator(".search-result-link[href*='02_numerov']").first.click()
     expect(page.locator("main h1")).to_contain_text("Numerov")
 
 
@@ -162,3 +185,15 @@ def test_the_reference_has_every_public_name(page):
     page.goto("reference/index.html")
     names = {*mk.__all__, *(f"plots.{name}" for name in mk.plots.__all__)} - {"plots"}
     assert set(page.locator("main td a").all_text_contents()) == names
+
+
+@pytest.mark.parametrize("source", sorted(CHECKOUT.glob("reference/[!i]*.qmd")), ids=page_of)
+def test_every_entry_of_the_reference_links_to_the_notebook_that_defines_it(page, source):
+    page.goto(page_of(source))
+    entries = page.locator("main section.level2").all()
+    assert entries
+    for entry in entries:
+        name = entry.get_attribute("id").split(".")[-1]
+        link = entry.locator(".source a").get_attribute("href")
+        notebook = (source.parent / link).with_suffix(".ipynb").read_text("utf-8")
+        assert re.search(rf'"((def|class) {name}\b|{name} = )', notebook), name
