@@ -81,6 +81,27 @@ class SearchInterface:
         """T less `weizsacker_weight()` times T_W, and its derivative."""
         return self.energy_and_derivative(density)
 
+    def wants_log_amplitude(self) -> bool:
+        """Whether to search over ln √n, which cannot cross zero, and not over √n.
+
+        Say so if the functional has a kink, or a false minimum, where the density has a node.
+        """
+        return False
+
+    def link_stiffness(self, density: Array) -> Array | None:
+        """How strongly T resists moving particles across each whole count; None if it does not.
+
+        Link k, for k = 1 … N − 1, is where the running count ∫ˣn passes k. Moving δq particles
+        across it costs about ½ stiffness δq², and the shape is (n_rows, N − 1). The search over
+        ln √n asks right after `pauli_and_derivative`, at the same densities, and uses the answer
+        only to choose its direction: a rough one costs steps, never accuracy.
+        """
+        return None
+
+    def fitted_box_length(self) -> float | None:
+        """The length in bohr of the box that the functional was fitted in, if that matters."""
+        return None
+
     def needs_projection(self) -> bool:
         """Whether the derivative is noise in directions that the training data do not span."""
         return False
