@@ -7,13 +7,14 @@ __all__ = ['BaseFunctional']
 
 # %% ../../nbs/support/functionals/base.ipynb #e6767181
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from .interface import SearchInterface
 from numpy.typing import ArrayLike, NDArray
 
 from ..exact.grid import BoxScaling
+from .interface import Functional, SearchInterface
 from ..utils.checks import Array, as_table, chunks, density_rows
 
 # %% ../../nbs/support/functionals/base.ipynb #2e04f402
@@ -72,3 +73,29 @@ class BaseFunctional(SearchInterface):
         """Functional derivative δT/δn in hartree, with the shape of `density`."""
         scaling = BoxScaling(box_length)
         return self._evaluate(lambda unit: scaling.energy(self._derivative(unit)), density, scaling)
+
+    # So that `np.float64(0.2) * functional` comes here, and does not build an array.
+    __array_ufunc__ = None
+
+    def __add__(self, other: Functional) -> "BaseFunctional":
+        if not isinstance(other, Functional):
+            return NotImplemented
+        return _weighted_sum((self, other), (1.0, 1.0))
+
+    def __radd__(self, other: Functional | int) -> "BaseFunctional":
+        if isinstance(other, Functional):
+            return _weighted_sum((other, self), (1.0, 1.0))
+        return self if isinstance(other, Real) and other == 0 else NotImplemented  # `sum` adds to 0
+
+    def __mul__(self, weight: float) -> "BaseFunctional":
+        if not isinstance(weight, Real):
+            return NotImplemented
+        return _weighted_sum((self,), (float(weight),))
+
+    __rmul__ = __mul__
+
+
+def _weighted_sum(parts: tuple[Functional, ...], weights: tuple[float, ...]) -> BaseFunctional:
+    from mlkedft.functionals.sums import FunctionalSum  # here, since it subclasses BaseFunctional
+
+    return FunctionalSum(parts, weights)
