@@ -6,7 +6,7 @@
 __all__ = ['MAX_GRID_POINTS', 'MAX_VALUES', 'MAX_TRAINING_DENSITIES', 'MAX_FILE_BYTES', 'MAX_TEXT_BYTES', 'check_limit']
 
 # %% ../../nbs/support/utils/limits.ipynb #0c428649
-MAX_GRID_POINTS = 1_000_001
+MAX_GRID_POINTS = 2_000_001  # 10,000 atoms, 10 bohr apart, at a spacing of 0.05 bohr
 MAX_VALUES = 2**29  # in one array: 4 GiB of float64, a million densities on 500 points
 MAX_TRAINING_DENSITIES = 10_000  # a kernel matrix of 800 MB
 MAX_FILE_BYTES = 2**33  # a binary file, packed or unpacked
