@@ -1,4 +1,4 @@
-"""The package as a whole: its names, its layers, its notebooks, its figures and the README's example."""
+"""The package as a whole: its names, layers, notebooks and figures, and the README's example."""
 
 import ast
 import inspect
