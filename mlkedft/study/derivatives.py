@@ -10,14 +10,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from ..functionals.foreign import as_base_functional
-from ..functionals.interface import Functional
+from ..orbital_free.components import leading_components, steps_to_neighbors
 from sklearn.base import clone
 
 from ..exact.ground_states import GroundStates
 from ..functionals.cross_validation import KernelFunctionalCV
 from ..functionals.derivative import exact_derivative
-from ..orbital_free.local_pca import LocalPCA, leading_components, steps_to_neighbors
+from ..functionals.foreign import as_base_functional
+from ..functionals.interface import Functional
+from ..orbital_free.local_pca import LocalPCA
 from .errors import absolute_errors
 from ..utils.checks import Array
 

@@ -26,13 +26,29 @@ def published_table() -> dict[str, Array]:
 
 
 def published_potentials(*, grid: Grid = DEFAULT_GRID) -> Array:
-    """The paper's 100 training potentials in hartree, shape (100, n_points)."""
+    """The paper's 100 training potentials in hartree, shape (100, n_points).
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> mk.published_potentials().shape
+    (100, 500)
+    """
     table = published_table()
     return gaussian_dips(table["depth"], table["center"], table["width"], grid=grid)
 
 
 def published_functional() -> KernelFunctional:
-    """The paper's model for one particle on 500 points, with the weights as printed."""
+    """The paper's model for one particle on 500 points, with the weights as printed.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> state = mk.solve(mk.published_potentials()[0], n_particles=1)
+    >>> error = mk.published_functional().predict(state.density) - state.kinetic_energy
+    >>> bool(abs(error) * mk.HARTREE_TO_KCAL < 1)
+    True
+    """
     states = solve(published_potentials(), n_particles=1)
     model = KernelFunctional().fit(states.density, states.kinetic_energy)
     model.weights_ = published_table()["weight"]
