@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 import mlkedft as mk
 from mlkedft.functionals.flat_box import flat_box
-from mlkedft.functionals.pauli_model import Description
+from mlkedft.functionals.transferable.description import Description
 from mlkedft.study import pretrained
 from mlkedft.study.errors import absolute_errors
 from mlkedft.study.searches import search_quietly

@@ -13,8 +13,8 @@ from sklearn.model_selection import cross_val_score
 
 import mlkedft as mk
 from mlkedft.functionals.flat_box import flat_box
-from mlkedft.functionals.pauli_model import Description, pauli_and_derivative
-from mlkedft.functionals.stretch import PlainStretch
+from mlkedft.functionals.transferable.description import Description, pauli_and_derivative
+from mlkedft.functionals.transferable.stretch import PlainStretch
 from mlkedft.study.errors import absolute_errors
 from mlkedft.study.searches import search_quietly
 from mlkedft.study.shapes import HARD_SHAPES, sample_shapes
