@@ -10,69 +10,31 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NoReturn
 
+from .commands.options import say
+
 from . import __version__
+from .commands import options
 
 MODELS = ("transferable", "gradient", "kernel", "kernel-cv", "pauli", "density-map")
-_NAMED_MODELS = "pretrained (default), published, von-weizsacker, local or gradient-expansion"
 _POTENTIAL_FILE = "a text table or .npy file of potentials, or a .npz file from solve or generate"
+# Commands with a module of their own in `mlkedft.commands`: the purpose, and an example.
+_MODULES = {
+    "invert": ("find the potential that has a given density", "density.csv --plot potential.png"),
+    "score": ("put a functional through the scorecard", "--model pretrained"),
+    "molecule": ("find a molecule's energy, or scan a bond", "Li H --scan 1 8 --plot lih.png"),
+}
 
 # %% ../nbs/support/cli.ipynb #40018c96
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
-
-
-def _new_file(*suffixes: str) -> Callable[[str], Path]:
-    """An argument type that finds a bad path before the work is done."""
-
-    def check(text: str) -> Path:
-        path = Path(text)
-        if path.suffix.lower() not in suffixes:
-            raise argparse.ArgumentTypeError(f"{text!r} must end in {' or '.join(suffixes)}")
-        if path.is_dir() or not path.parent.is_dir():
-            raise argparse.ArgumentTypeError(f"{text!r} must be a file in a folder that exists")
-        return path
-
-    return check
-
-
-def _add_outputs(
-    command: argparse.ArgumentParser, *suffixes: str, plot: str = "", required: bool = False
-) -> None:
-    command.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    command.add_argument(
-        "--out",
-        type=_new_file(*suffixes),
-        required=required,
-        metavar="FILE",
-        help=f"write the result to a {' or '.join(suffixes)} file",
-    )
-    command.set_defaults(plot=None)
-    if plot:
-        image = _new_file(".png", ".svg", ".pdf")
-        command.add_argument(
-            "--plot", type=image, metavar="FILE", help=f"draw {plot} (.png, .svg or .pdf)"
-        )
-
-
-def _add_particles(command: argparse.ArgumentParser, default: str) -> None:
-    command.add_argument(
-        "-n",
-        "--n-particles",
-        type=int,
-        metavar="N",
-        help=f"number of fermions (default: {default})",
-    )
-
-
-def _add_jobs(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "-j", "--n-jobs", type=int, metavar="J", help="worker processes; -1 for one per core"
-    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -100,8 +62,9 @@ def build_parser() -> argparse.ArgumentParser:
         "solve", "find the exact levels, energies and density", "well.csv -n 2 --out exact.csv"
     )
     solve.add_argument("file", type=Path, metavar="POTENTIAL", help=_POTENTIAL_FILE)
-    _add_particles(solve, "that of a .npz file, or 1")
-    _add_outputs(solve, ".npz", ".csv", ".json", plot="the levels and the density")
+    options.add_units(solve)
+    options.add_particles(solve, "that of a .npz file, or 1")
+    options.add_outputs(solve, ".npz", ".csv", ".json", plot="the levels and the density")
 
     generate = add(
         "generate",
@@ -109,7 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--count 100 -n 2 --seed 1 --out data.npz",
     )
     generate.add_argument("--count", type=int, default=100, help="potentials (default: 100)")
-    _add_particles(generate, "1")
+    options.add_particles(generate, "1")
     generate.add_argument(
         "--family",
         choices=("narrow", "expanded"),
@@ -120,7 +83,9 @@ def build_parser() -> argparse.ArgumentParser:
     generate.add_argument(
         "--n-points", type=int, default=500, metavar="G", help="grid points (default: 500)"
     )
-    _add_outputs(generate, ".npz", ".csv", plot="the first potentials and densities", required=True)
+    options.add_outputs(
+        generate, ".npz", ".csv", plot="the first potentials and densities", required=True
+    )
 
     train = add(
         "train", "fit a model to ground states", "data.npz --test other.npz --out model.npz"
@@ -146,7 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--test", type=Path, metavar="DATA", help="ground states to measure the error on"
     )
-    _add_outputs(train, ".npz", required=True)
+    options.add_outputs(train, ".npz", required=True)
 
     predict = add("predict", "evaluate a model on densities", "density.csv --model model.npz")
     predict.add_argument(
@@ -161,15 +126,18 @@ def build_parser() -> argparse.ArgumentParser:
         "well.csv -n 2 --plot density.png",
     )
     minimize.add_argument("file", type=Path, metavar="POTENTIAL", help=_POTENTIAL_FILE)
-    _add_particles(minimize, "that of a .npz file, or 1")
+    options.add_particles(minimize, "that of a .npz file, or 1")
     for command in (predict, minimize):
-        command.add_argument(
-            "--model", default="pretrained", help=f"a file from train, or {_NAMED_MODELS}"
-        )
+        options.add_units(command)
+        options.add_model(command)
     minimize.add_argument("--max-iterations", type=int, metavar="K", help="give up after K steps")
-    _add_jobs(minimize)
-    _add_outputs(predict, ".csv", ".json")
-    _add_outputs(minimize, ".npz", ".csv", ".json", plot="the density beside the exact one")
+    options.add_jobs(minimize)
+    options.add_outputs(predict, ".csv", ".json")
+    options.add_outputs(minimize, ".npz", ".csv", ".json", plot="the density beside the exact one")
+
+    for name, (purpose, example) in _MODULES.items():
+        if find_spec(f"mlkedft.commands.{name}"):
+            import_module(f"mlkedft.commands.{name}").add_arguments(add(name, purpose, example))
 
     reproduce = add(
         "reproduce", "recompute the paper's tables and figures", "--quick --out results"
@@ -183,31 +151,35 @@ def build_parser() -> argparse.ArgumentParser:
         help="folder for the report, figures and results.json (default: results)",
     )
     reproduce.add_argument("--quick", action="store_true", help="a smaller run of the same code")
-    _add_jobs(reproduce)
+    options.add_jobs(reproduce)
     return parser
 
 # %% ../nbs/support/cli.ipynb #6532fb99
-def _say(level: str, message: object) -> None:
-    text = " ".join(str(message).split())
-    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    print(f"mlkedft: {level}: {printable}", file=sys.stderr)
-
-
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.command == "reproduce":
         from mlkedft.study.reproduce import reproduce
 
         reproduce(arguments.settings, arguments.out, quick=arguments.quick, n_jobs=arguments.n_jobs)
         return 0
-    from mlkedft.commands.actions import run
-    from mlkedft.commands.output import deliver
+    module = arguments.command if arguments.command in _MODULES else "actions"
+    options.check_inputs_survive(arguments)
+    return int(import_module(f"mlkedft.commands.{module}").run(arguments))
 
-    findings = run(arguments)
-    deliver(findings, as_json=arguments.json, out=arguments.out, plot=arguments.plot)
-    sys.stdout.flush()
-    if findings.failure:
-        _say("error", findings.failure)
-    return 1 if findings.failure else 0
+
+@contextmanager
+def _without_inherited_backend() -> Iterator[None]:
+    """Commands draw into files. Jupyter's `MPLBACKEND` may name a module that is not installed."""
+    inherited = os.environ.get("MPLBACKEND")
+    if "matplotlib" in sys.modules:  # called from a program, whose choice stands
+        yield
+        return
+    os.environ["MPLBACKEND"] = "agg"
+    try:
+        yield
+    finally:
+        del os.environ["MPLBACKEND"]
+        if inherited is not None:
+            os.environ["MPLBACKEND"] = inherited
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -217,21 +189,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("default", RuntimeWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
-            return _run(build_parser().parse_args(argv))
+            with _without_inherited_backend():
+                return _run(build_parser().parse_args(argv))
         except SystemExit as request:  # from --help and --version
             return int(request.code or 0)
         except BrokenPipeError:  # as with `| head`; Python would complain again when it exits
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
         except KeyboardInterrupt:
-            _say("error", "interrupted.")
+            say("error", "interrupted.")
             return 130
         except OSError as error:
-            _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+            say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
         except MemoryError:
-            _say("error", "out of memory. Use fewer potentials or a coarser grid.")
+            say("error", "out of memory. Use fewer potentials or a coarser grid.")
         except ValueError as error:
-            _say("error", error)
+            say("error", error)
         return 2

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 import mlkedft as mk
-from .inputs import Curves, check_inputs_survive, read_curves, read_model
-from .output import Findings, error_summary
+from .inputs import Curves, read_curves, read_model
+from .output import Findings, deliver, error_summary
 from .training import train
 from ..exact.grid import Grid
 from ..utils.checks import whole_number
@@ -63,7 +63,7 @@ def _exact_findings(states: "mk.GroundStates") -> Findings:
 
 def solve(arguments: Namespace) -> Findings:
     """The exact ground states of the potentials in a file."""
-    potential = read_curves(arguments.file, "potential")
+    potential = read_curves(arguments.file, "potential", arguments.units)
     return _exact_findings(_exact(potential, _n_particles(arguments, potential.source)))
 
 
@@ -94,7 +94,9 @@ def predict(arguments: Namespace) -> Findings:
     """Kinetic energies of the densities in a file; for a density map, densities of potentials."""
     model = read_model(arguments.model)
     is_functional = hasattr(model, "derivative")
-    given = read_curves(arguments.file, "density" if is_functional else "potential")
+    given = read_curves(
+        arguments.file, "density" if is_functional else "potential", arguments.units
+    )
     rows, grid = np.atleast_2d(given.values), given.grid
     found = model.predict(rows, box_length=grid.box_length)
     summary: dict[str, Any] = {"model": arguments.model}
@@ -137,7 +139,7 @@ def _verdict(found: "mk.SearchResult", model: Any) -> str:
 
 def minimize(arguments: Namespace) -> Findings:
     """Self-consistent densities for the potentials in a file, beside the exact ones."""
-    potential = read_curves(arguments.file, "potential")
+    potential = read_curves(arguments.file, "potential", arguments.units)
     n_particles, grid = _n_particles(arguments, potential.source), potential.grid
     model = read_model(arguments.model)
     if not hasattr(model, "derivative"):
@@ -187,10 +189,9 @@ def minimize(arguments: Namespace) -> Findings:
     )
 
 
-def run(arguments: Namespace) -> Findings:
-    """Carry out the command that `arguments` name."""
-    check_inputs_survive(arguments)
+def run(arguments: Namespace) -> int:
+    """Carry out the command that `arguments` name, and return the exit status."""
     commands = {
         command.__name__: command for command in (solve, generate, train, predict, minimize)
     }
-    return commands[arguments.command](arguments)
+    return deliver(commands[arguments.command](arguments), arguments)

@@ -4,12 +4,14 @@
 
 # %% auto #0
 __all__ = ['Array', 'Flags', 'Indices', 'whole_number', 'finite_number', 'positive_number', 'particle_count', 'real_array',
-           'as_table', 'position', 'finite_rows', 'as_rows', 'snapshot', 'chunks', 'lowest_allowed', 'density_rows',
+           'as_table', 'position', 'finite_rows', 'as_rows', 'snapshot', 'chunks', 'potential_table', 'potential_rows',
+           'as_potentials', 'potential_snapshot', 'lowest_allowed', 'density_table', 'density_rows', 'as_densities',
            'particle_numbers', 'common_particle_number', 'check_same_grid']
 
 # %% ../../nbs/support/utils/checks.ipynb #b1fd5a92
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .limits import MAX_GRID_POINTS, MAX_VALUES, check_limit
+from .orientation import check_orientation
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -66,14 +69,25 @@ def particle_count(n_particles: object, n_points: int) -> int:
     return count
 
 # %% ../../nbs/support/utils/checks.ipynb #492ec917
+def _holds_masked_arrays(values: object) -> bool:
+    """Whether `values` is or contains a masked array, whose mask `asarray` would drop."""
+    if isinstance(values, np.ndarray) or not isinstance(values, Sequence):
+        return isinstance(values, np.ma.MaskedArray)
+    return any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values)))
+
+
 def real_array(values: ArrayLike, name: str) -> NDArray[Any]:
     """`values` as an array of real numbers of any shape, without a copy where possible."""
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries. Fill them or leave those rows out.")
+    if _holds_masked_arrays(values):
+        parts = values if isinstance(values, Sequence) else [values]
+        if any(map(np.ma.is_masked, parts)):
+            raise ValueError(f"{name} has masked entries. Fill them or leave those rows out.")
     try:
         array = np.asarray(values)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{name} must be numbers in rows of equal length.") from error
+        is_pair = isinstance(values, tuple) and len(values) == 2
+        advice = " Of a pair (values, grid), pass the values and box_length." * is_pair
+        raise ValueError(f"{name} must be numbers in rows of equal length.{advice}") from error
     if array.dtype.kind == "c":
         raise ValueError(f"{name} is complex; it must be real. Pass its `.real` if that is meant.")
     if array.dtype.kind not in "fiub":
@@ -83,14 +97,21 @@ def real_array(values: ArrayLike, name: str) -> NDArray[Any]:
 
 
 def as_table(values: ArrayLike, name: str) -> tuple[NDArray[Any], bool]:
-    """A view of `values` with shape (n_rows, n_points), and whether it was a single row."""
+    """A view of `values` with shape (n_rows, n_points), and whether it was a single row.
+
+    One column, of shape (n_points, 1), counts as a single row.
+    """
     array = real_array(values, name)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
     if array.ndim not in (1, 2):
         raise ValueError(
             f"{name} must have shape (n_points,) or (n_rows, n_points), found {array.shape}."
         )
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
+    if array.ndim == 2:
+        check_orientation(values, array, name)
     if array.shape[-1] < 3:
         raise ValueError(
             f"{name} needs at least 3 grid points along its last axis, found shape {array.shape}."
@@ -105,14 +126,17 @@ def position(row: int, point: int, n_rows: int) -> str:
     return f"row {row}, point {point}" if n_rows > 1 else f"point {point}"
 
 
+def _not_finite(block: Array, name: str, first_row: int, n_rows: int, rule: str) -> ValueError:
+    row, point = np.argwhere(~np.isfinite(block))[0]
+    found = "NaN" if np.isnan(block[row, point]) else block[row, point]
+    return ValueError(f"{name} holds {found} at {position(first_row + row, point, n_rows)}. {rule}")
+
+
 def finite_rows(table: NDArray[Any], name: str, rows: slice = slice(0, None)) -> Array:
     """`table[rows]` as finite, C-ordered float64. It may share memory with `table`."""
     block = np.ascontiguousarray(table[rows], dtype=np.float64)
     if not np.isfinite(block).all():
-        row, point = np.argwhere(~np.isfinite(block))[0]
-        found = "NaN" if np.isnan(block[row, point]) else block[row, point]
-        where = position(rows.start + row, point, len(table))
-        raise ValueError(f"{name} holds {found} at {where}. Every value must be finite.")
+        raise _not_finite(block, name, rows.start, len(table), "Every value must be finite.")
     return block
 
 
@@ -136,11 +160,83 @@ def chunks(n_rows: int, row_size: int, budget: int = 2**17) -> Iterator[slice]:
     step = max(1, budget // row_size)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
+# %% ../../nbs/support/utils/checks.ipynb #4e4b0f1f
+def potential_table(values: ArrayLike, name: str = "potential") -> tuple[NDArray[Any], bool]:
+    """Like `as_table`, but entries at the walls may be masked."""
+    if _holds_masked_arrays(values):
+        with suppress(ValueError, TypeError, IndexError):  # `as_table` says what is wrong
+            masked = np.ma.asarray(values)
+            hidden = np.ma.getmaskarray(masked)
+            if hidden.any() and not hidden[..., 1:-1].any() and hidden.shape[-1] > 2:
+                values = np.where(hidden, np.nan, masked.data)
+    return as_table(values, name)
+
+
+def _with_walls_replaced(block: Array, is_replaced: Flags) -> Array:
+    mended = block.copy()
+    mended[:, [0, -1]] = np.where(is_replaced, block[:, [1, -2]], block[:, [0, -1]])
+    return mended
+
+
+def potential_rows(
+    table: NDArray[Any],
+    name: str = "potential",
+    rows: slice = slice(0, None),
+    *,
+    jumps: bool = True,
+) -> Array:
+    """`table[rows]` as finite, C-ordered float64, in which walls continue the inside.
+
+    `jumps=False` leaves finite wall values alone, which saves time if they are never read.
+    """
+    block = np.ascontiguousarray(table[rows], dtype=np.float64)
+    if not np.isfinite(block).all():
+        is_replaced = ~np.isfinite(block[:, [0, -1]]) & np.isfinite(block[:, [1, -2]])
+        block = _with_walls_replaced(block, is_replaced)
+        if not np.isfinite(block).all():
+            block[:, [0, -1]] = 0  # so that the message names a point inside
+            rule = "Between the walls every value must be finite: cap it, or end the box there."
+            raise _not_finite(block, name, rows.start, len(table), rule)
+    if jumps and block.shape[1] > 4:
+        with np.errstate(over="ignore"):
+            steps = np.abs(np.diff(block[:, [[0, 1, 2, 3], [-1, -2, -3, -4]]]))
+            is_jump = steps[..., 0] > 10 * (steps[..., 1] + steps[..., 2])
+        if is_jump.any():
+            block = _with_walls_replaced(block, is_jump)
+    return block
+
+
+def as_potentials(values: ArrayLike, name: str = "potential") -> tuple[Array, bool]:
+    """All `potential_rows` of `values`, and whether it was a single potential."""
+    table, is_single = potential_table(values, name)
+    return potential_rows(table, name), is_single
+
+
+def potential_snapshot(table: NDArray[Any]) -> Array:
+    """Like `snapshot`, with walls that are not finite replaced."""
+    if np.isfinite(table[:, :: table.shape[1] - 1]).all():
+        return snapshot(table)
+    return potential_rows(table, jumps=False)
+
 # %% ../../nbs/support/utils/checks.ipynb #62673886
 def lowest_allowed(density: Array) -> Array:
     """The value below which each row of (n_rows, n_points) is clearly negative; shape (n_rows,)."""
     floor: Array = -1e-3 * np.maximum(density.max(axis=1), 0)
     return floor
+
+
+def density_table(values: ArrayLike, name: str = "density") -> tuple[NDArray[Any], bool]:
+    """Like `as_table`, and the zeros at the walls show that the grid is the last axis."""
+    table, is_single = as_table(values, name)
+    if len(table) > 2:
+        middle = table[len(table) // 2]
+        floor = 1e-9 * min(float(middle[0]), float(middle[-1]))
+        if floor > 0 and max(table[0].max(), table[-1].max()) < floor:
+            raise ValueError(
+                f"{name} of shape {table.shape} vanishes in its first and last row, so the grid "
+                "seems to run down its columns. The grid is the last axis: transpose it (`.T`)."
+            )
+    return table, is_single
 
 
 def density_rows(table: NDArray[Any], name: str, rows: slice = slice(0, None)) -> Array:
@@ -160,6 +256,12 @@ def density_rows(table: NDArray[Any], name: str, rows: slice = slice(0, None)) -
             f"{position(rows.start + row, point, len(table))}. A density is never below zero."
         )
     return block
+
+
+def as_densities(values: ArrayLike, name: str = "density") -> tuple[Array, bool]:
+    """All `density_rows` of `values`, and whether it was a single density."""
+    table, is_single = density_table(values, name)
+    return density_rows(table, name), is_single
 
 
 def particle_numbers(unit_density: Array, name: str = "density") -> Indices:
