@@ -11,12 +11,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from ..functionals.foreign import as_base_functional
-from ..functionals.interface import Functional
 from numpy.typing import ArrayLike
 
 from ..exact.grid import BoxScaling, Grid
 from ..functionals.base import BaseFunctional
+from ..functionals.foreign import as_base_functional
+from ..functionals.interface import Functional
 from .amplitude import amplitude_search, derivative_mismatch
 from .local_pca import LocalPCA
 from .projected import ProjectedSearch
@@ -87,7 +87,7 @@ def _search_batch(
     box: BoxScaling,
     is_projected: bool,
 ) -> tuple[Array, Array, Array, Flags, Flags, list[Array]]:
-    base, potential = as_base_functional(functional), box.unit_energy(potential)
+    base, potential = as_base_functional(functional).for_search(box), box.unit_energy(potential)
     with np.errstate(all="ignore"):  # a search that overflows is reported as unconverged
         density, converged, history = search(base, potential, start, n_particles)
         kinetic = base.unit_energy(density)

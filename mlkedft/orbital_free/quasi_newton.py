@@ -19,15 +19,20 @@ LONGEST_STEP = 0.3  # as a fraction of the radius of the sphere
 MOST_REJECTIONS = 8  # in a row, before the direction is given up
 
 # %% ../../nbs/support/orbital_free/quasi_newton.ipynb #05bc4f09
+def _flat(values: Array) -> Array:
+    """A view with one row for each problem."""
+    return values.reshape(len(values), -1)
+
+
 @dataclass(eq=False)
 class Points:
     """One point on the unit sphere for each problem, and what is known there."""
 
-    position: Array  # (n_rows, n_values)
+    position: Array  # (n_rows, ..., n_values), with a sphere along the last axis
     energy: Array  # (n_rows,)
-    gradient: Array  # (n_rows, n_values), tangent to the sphere
-    multiplier: Array  # (n_rows,), the part of the gradient along the position
+    gradient: Array  # like the position, and tangent to the sphere
     scale: Array  # (n_rows,), a typical size of the energy's terms
+    stiffness: Array  # (n_rows, ...), whatever the preconditioner needs
 
     def __getitem__(self, rows: Flags) -> "Points":
         return Points(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -38,7 +43,7 @@ class Points:
 
     @property
     def is_finite(self) -> Flags:
-        return np.isfinite(self.energy + self.multiplier)
+        return np.isfinite(self.energy + _flat(self.gradient).sum(axis=1))
 
 
 class Landscape(Protocol):
@@ -48,7 +53,16 @@ class Landscape(Protocol):
         """The energies and their gradients at `position`, or at an equivalent point."""
 
     def precondition(self, vectors: Array, points: Points, rows: Indices) -> Array:
-        """An approximate inverse Hessian applied to `vectors` (n_vectors, n_rows, n_values)."""
+        """An approximate inverse Hessian applied to each of `vectors` (n_vectors, n_rows, ...)."""
+
+    def make_tangent(self, vectors: Array, points: Points) -> Array:
+        """`vectors` without what would leave the sphere, in place."""
+
+    def length(self, direction: Array, points: Points) -> Array:
+        """How far each step would go on the sphere, shape (n_rows,)."""
+
+    def move(self, points: Points, step: Array) -> Array:
+        """The positions to which `step` leads."""
 
 # %% ../../nbs/support/orbital_free/quasi_newton.ipynb #8493e0e8
 @compiled_sums
@@ -72,17 +86,6 @@ def _sweep(
                 shares[index, slot] = share = weights[row, slot] * product - shares[index, slot]
                 for i in range(len(vector)):
                     vector[i] -= share * onto[i]
-
-
-@compiled_sums
-def _make_tangent(vectors: Array, position: Array) -> Array:
-    for row in range(len(position)):
-        along = 0.0
-        for i in range(position.shape[1]):
-            along += vectors[row, i] * position[row, i]
-        for i in range(position.shape[1]):
-            vectors[row, i] -= along * position[row, i]
-    return vectors
 
 
 class Memory:
@@ -111,23 +114,25 @@ class Memory:
 
 def _direction(
     landscape: Landscape, points: Points, rows: Indices, memory: Memory
-) -> tuple[Array, Array]:
-    """The quasi-Newton step, and an estimate of the distance to the minimum."""
+) -> tuple[Array, Array, Array]:
+    """The quasi-Newton step, its length, and an estimate of the distance to the minimum."""
     vectors = np.stack([points.gradient, -points.gradient])
-    shares = memory.before(vectors[1], rows)
-    _make_tangent(vectors[1], points.position)
-    plain, direction = landscape.precondition(vectors, points, rows)
-    memory.after(_make_tangent(direction, points.position), rows, shares)
-    plain, direction = (_make_tangent(each, points.position) for each in (plain, direction))
+    shares = memory.before(_flat(vectors[1]), rows)
+    landscape.make_tangent(vectors[1], points)
+    both = landscape.make_tangent(landscape.precondition(vectors, points, rows), points)
+    memory.after(_flat(both[1]), rows, shares)
+    landscape.make_tangent(both[1], points)
+    plain, length = (landscape.length(each, points) for each in both)
     # Either estimate alone can be too hopeful: the preconditioner misses soft directions, and
     # the remembered steps can overrate the curvature.
-    return direction, np.sqrt(np.maximum(np.vecdot(plain, plain), np.vecdot(direction, direction)))
+    return both[1], length, np.maximum(plain, length)
 
 # %% ../../nbs/support/orbital_free/quasi_newton.ipynb #c0336ec7
-def _judge(old: Points, new: Points, ceiling: Array, trust_energy: Flags) -> tuple[Flags, Array]:
+def _judge(
+    old: Points, new: Points, step: Array, ceiling: Array, trust_energy: Flags
+) -> tuple[Flags, Array]:
     """Which steps to accept, and the factor by which to shorten the others."""
-    step = new.position - old.position
-    slope, end_slope = np.vecdot(old.gradient, step), np.vecdot(new.gradient, step)
+    slope, end_slope = (np.vecdot(_flat(each.gradient), step) for each in (old, new))
     rise = new.energy - old.energy
     by_energy = trust_energy & (rise < 1e-4 * slope) & (rise < -1e-12 * old.scale)
     by_slopes = (end_slope < -0.9 * slope) & (new.energy <= ceiling)
@@ -143,8 +148,8 @@ def minimize_on_sphere(
 
     Parameters
     ----------
-    start : array of shape (n_rows, n_values)
-        Unit vectors.
+    start : array of shape (n_rows, ..., n_values)
+        Unit vectors, in the coordinates of `landscape`.
     tolerance : float
         A problem has converged when its next step would be shorter than this.
     max_iterations : int
@@ -155,7 +160,7 @@ def minimize_on_sphere(
 
     Returns
     -------
-    position : array of shape (n_rows, n_values)
+    position : array like `start`
     converged : array of shape (n_rows,)
     history : list of arrays
         The energy at the start and after each accepted step.
@@ -166,32 +171,35 @@ def minimize_on_sphere(
     history = [[energy] for energy in points.energy]
     lowest, length = points.energy.copy(), np.ones(len(start))
     n_steps, n_rejections, n_stalls = np.zeros((3, len(start)), int)
-    memory = Memory(*start.shape)
+    memory = Memory(*_flat(start).shape)
     while True:
-        direction, distance = _direction(landscape, points, rows, memory)
+        direction, full_length, distance = _direction(landscape, points, rows, memory)
         found[rows] = points.position
-        converged[rows] = points.is_finite & (distance < tolerance)
-        running = points.is_finite & ~converged[rows]
+        is_finite = np.isfinite(points.energy + distance)
+        converged[rows] = is_finite & (distance < tolerance)
+        running = is_finite & ~converged[rows]
         running &= (n_steps[rows] < max_iterations) & (n_stalls[rows] < 4)
         if not running.any():
             return found, converged, [np.array(energies) for energies in history]
         if not running.all():
-            rows, points, direction = rows[running], points[running], direction[running]
+            rows, points = rows[running], points[running]
+            direction, full_length = direction[running], full_length[running]
 
-        reach = np.minimum(1, LONGEST_STEP / np.sqrt(np.vecdot(direction, direction)))
-        moved = points.position + (length[rows] * reach)[:, None] * direction
-        trial = landscape.evaluate(moved / np.sqrt(np.vecdot(moved, moved))[:, None], rows)
+        _flat(direction)[:] *= (length[rows] * np.minimum(1, LONGEST_STEP / full_length))[:, None]
+        trial = landscape.evaluate(landscape.move(points, direction), rows)
+        step = _flat(trial.position - points.position)
         # A first stall only clears the memory. A second one puts the blame on the energy.
         trust_energy = n_stalls[rows] < 2
         ceiling = lowest[rows] + np.where(trust_energy, 1e-9, slack) * points.scale
-        accepted, shorter = _judge(points, trial, ceiling, trust_energy)
+        accepted, shorter = _judge(points, trial, step, ceiling, trust_energy)
 
-        step, change = trial.position - points.position, trial.gradient - points.gradient
-        curvature = np.vecdot(step, change)
-        is_usable = accepted & (curvature > 1e-8 * np.abs(np.vecdot(step, points.gradient)))
+        change = _flat(trial.gradient - points.gradient)
+        curvature, slope = np.vecdot(step, change), np.vecdot(step, _flat(points.gradient))
+        is_usable = accepted & (curvature > 1e-8 * np.abs(slope))
         memory.add(rows, step, change, np.where(is_usable, 1 / curvature, 0))
 
-        trial[~accepted] = points
+        if not accepted.all():
+            trial[~accepted] = points
         points = trial
         for row, energy in zip(rows[accepted], trial.energy[accepted], strict=True):
             history[row].append(energy)

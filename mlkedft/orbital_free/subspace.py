@@ -8,14 +8,14 @@ __all__ = ['SubspaceEnergy', 'resolved_components', 'newton_step', 'subspace_sea
 # %% ../../nbs/support/orbital_free/subspace.ipynb #13241cf0
 import numpy as np
 
-from ..functionals.base import BaseFunctional
+from ..functionals.interface import SearchInterface
 from ..utils.checks import Array, Flags, chunks, lowest_allowed, particle_numbers
 
 # %% ../../nbs/support/orbital_free/subspace.ipynb #57a0d434
 class SubspaceEnergy:
     """T and its derivatives as functions of the coordinates z, shape (n_rows, n_components)."""
 
-    def __init__(self, functional: BaseFunctional, origin: Array, components: Array) -> None:
+    def __init__(self, functional: SearchInterface, origin: Array, components: Array) -> None:
         self.functional, self.origin, self.components = functional, origin, components
         self.spacing = 1 / (len(origin) - 1)
         self.size = float(np.linalg.norm(origin))
@@ -131,7 +131,7 @@ def _newton(
 
 # %% ../../nbs/support/orbital_free/subspace.ipynb #3f4c965a
 def subspace_search(
-    functional: BaseFunctional,
+    functional: SearchInterface,
     potential: Array,
     start: Array | None,
     n_particles: int,
