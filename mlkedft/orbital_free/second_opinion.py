@@ -9,11 +9,11 @@ __all__ = ['is_near_minimum']
 import numpy as np
 
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
-from ..functionals.classical import weizsacker_derivative
 from ..functionals.flat_box import flat_box
-from ..functionals.gradient_kernel import unbalanced_energy
-from ..functionals.pauli_model import Description
-from ..functionals.stretch import PlainStretch
+from ..functionals.formulas import weizsacker_derivative
+from ..functionals.stiffness import unbalanced_energy
+from ..functionals.transferable.description import Description
+from ..functionals.transferable.stretch import PlainStretch
 from ..utils.checks import Array, Flags
 
 # %% ../../nbs/support/orbital_free/second_opinion.ipynb #52e841d8

@@ -9,24 +9,15 @@ __all__ = ['derivatives', 'self_consistency', 'projection_scan', 'predictive_var
 from typing import Any
 
 import numpy as np
+from .claims import Claim, claims_table, differences, near
 
 from .. import plots
-from ..exact.grid import HARTREE_TO_KCAL
 from . import searches
 from .datasets import Study, paper_results
 from .derivatives import derivative_errors, variance_lost_table
-from .errors import absolute_errors, alarm_rates, search_summary
+from .errors import absolute_errors, alarm_rates, search_errors, search_summary
 from .paper_energies import triple, triple_claims
-from mlkedft.study.report import (
-    Claim,
-    Figure,
-    Section,
-    Table,
-    claims_table,
-    differences,
-    near,
-    number,
-)
+from .report import Blocks, Figure, Section, Table, number
 
 
 def _beside(ours: float, paper: float | None) -> str:
@@ -59,7 +50,7 @@ def derivatives(study: Study) -> Section:
             if paper[index]
         ]
     header = ["N", *(f"ℓ = {index + 1}" for index in range(len(lost["1"])))]
-    blocks: list[str | Table | Figure] = [
+    blocks: Blocks = [
         Figure(
             "bare_derivative",
             "The paper's Fig. 3: the model's functional derivative at the first test density, "
@@ -105,7 +96,7 @@ def self_consistency(study: Study) -> Section:
 
     test, state = study.test(1), study.test(1)[0]
     ends = searches.from_many_starts(study.model(1), study.projection(1), state, **options)
-    errors = np.abs(ends.kinetic_energy - state.kinetic_energy) * HARTREE_TO_KCAL
+    errors, _ = search_errors(ends, state)
     best, worst, lowest = (
         float(e) for e in (errors.min(), errors.max(), errors[ends.energy.argmin()])
     )
@@ -135,7 +126,7 @@ def self_consistency(study: Study) -> Section:
     ]
     results["starts"] = {"best": best, "worst": worst, "at_lowest_energy": lowest}
     results["flat_box_ratio"] = ratios
-    blocks: list[str | Table | Figure] = [
+    blocks: Blocks = [
         Table(
             "Table I in brackets: mean / standard deviation / maximum of |ΔT| on self-consistent "
             "densities, in kcal/mol. Unconverged searches are included.",
@@ -210,7 +201,7 @@ def projection_scan(study: Study) -> Section:
             f"{'; '.join(apart)}."
         )
     header = ["m", *(f"ℓ = {size}" for size in scan.components)]
-    blocks: list[str | Table | Figure] = [
+    blocks: Blocks = [
         Table(
             "Self-consistent mean |ΔT| in kcal/mol, averaged over N, with unconverged searches "
             "included: ours (paper).",
@@ -253,7 +244,7 @@ def predictive_variance(study: Study) -> Section:
         near("The threshold of ln V for N = 1", threshold, paper_threshold, 1.05),
     ]
     families = {"narrow": study.test(1), "expanded": study.expanded(1)}
-    blocks: list[str | Table | Figure] = [
+    blocks: Blocks = [
         Figure(
             "error_against_variance",
             "The paper's Fig. 4: the error against the predictive variance for one particle. The "

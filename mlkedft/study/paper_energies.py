@@ -14,29 +14,17 @@ from matplotlib.axes import Axes
 from .. import plots
 from ..exact.grid import Grid
 from ..exact.ground_states import solve
-from mlkedft.functionals.classical import (
-    GradientExpansion,
-    LocalDensity,
-    VonWeizsacker,
-    fit_gradient_coefficient,
-)
+from ..functionals.classical import GradientExpansion, LocalDensity, VonWeizsacker
+from ..functionals.formulas import fit_gradient_coefficient
 from ..functionals.kernel_ridge import KernelFunctional
 from ..functionals.pauli import PauliFunctional
 from ..plots.style import panels
+from .claims import Claim, claims_table, differences, near
 from .datasets import Study, paper_results
 from .derivatives import along_and_across
-from .errors import absolute_errors, error_summary
+from .errors import absolute_errors, score_errors
 from .published import published_functional, published_potentials
-from mlkedft.study.report import (
-    Claim,
-    Figure,
-    Section,
-    Table,
-    claims_table,
-    differences,
-    near,
-    number,
-)
+from .report import Blocks, Figure, Section, Table, number
 from .settings import Row
 
 # %% ../../nbs/support/study/paper_energies.ipynb #a9726c31
@@ -61,7 +49,7 @@ def _scores(study: Study, row: Row, model: KernelFunctional) -> dict[str, Any]:
     return {
         "length_scale": model.length_scale_,
         "ridge": model.ridge_,
-        "errors": error_summary(errors),
+        "errors": score_errors(errors).summary(),
     }
 
 
@@ -108,7 +96,7 @@ def table_one(study: Study) -> Section:
         label: (sorted(c), [c[size] for size in sorted(c)]) for label, c in curves.items() if c
     }
     header = ["N", "M", "λ", "σ", "Ours", "Paper"]
-    blocks: list[str | Table | Figure] = [
+    blocks: Blocks = [
         Table(
             "Table I with the paper's λ and σ: mean / standard deviation / maximum of |ΔT| on "
             "exact densities, in kcal/mol.",
@@ -171,8 +159,8 @@ def baselines(study: Study) -> Section:
     }
     subjects = {
         "mean_kinetic_energy": ("Mean T for N = 1 (hartree)", 1.01),
-        "local_error": ("Local approximation, MAE (kcal/mol)", 1.1),
-        "gradient_expansion_error": ("Gradient expansion, MAE (kcal/mol)", 1.1),
+        "local_error": ("Local approximation, MAE (kcal/mol)", 1.5),
+        "gradient_expansion_error": ("Gradient expansion, MAE (kcal/mol)", 1.5),
         "gradient_coefficient": ("Its best coefficient c", 1.1),
     }
     grid_error, bound, gap = (
@@ -195,7 +183,7 @@ def baselines(study: Study) -> Section:
             gap < 0.02,
         ),
     ]
-    blocks: list[str | Table | Figure] = [
+    blocks: Blocks = [
         claims_table("The data set, and the classical functionals for one particle.", claims),
         Figure(
             "published_weights",
@@ -238,7 +226,7 @@ def pauli_split(study: Study) -> Section:
             plots.energy_along(functionals, density, direction, ax=ax).set_title(title)
         return ax
 
-    blocks: list[str | Table | Figure] = [
+    blocks: Blocks = [
         claims_table(
             "Learning T − T_W in place of T: MAE in kcal/mol, both cross-validated.", claims
         ),

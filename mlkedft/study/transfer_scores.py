@@ -6,15 +6,14 @@
 __all__ = ['SearchScores', 'search_scores', 'score_table']
 
 # %% ../../nbs/support/study/transfer_scores.ipynb #7ff1817c
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..exact.ground_states import solve
+from ..exact.ground_states import solve_quietly
 from ..functionals.learned import LearnedFunctional
-from .beyond_scores import Score, score_errors
+from .errors import Score, score_errors, search_errors
 from .searches import search_quietly
 from ..utils.checks import Array
 
@@ -43,20 +42,19 @@ def search_scores(
     names = np.repeat(list(families), [len(batch) for batch in families.values()])
     columns = []
     for n_particles in particle_numbers:
-        with warnings.catch_warnings():
-            # Degenerate levels leave the density open, but not the energies that are scored.
-            warnings.filterwarnings("ignore", message=".*degenerate")
-            exact = solve(potentials, n_particles, box_length=box_length)
+        exact = solve_quietly(potentials, n_particles, box_length=box_length)
         found = search_quietly(model, exact, n_jobs=n_jobs)
-        total = np.abs(found.energy - exact.energy)
-        larger = np.maximum(total, np.abs(found.kinetic_energy - exact.kinetic_energy))
-        columns.append((total, larger, found.reliable, found.converged))
+        kinetic, total = search_errors(found, exact)
+        columns.append((total, np.maximum(total, kinetic), found.reliable, found.converged))
     total, larger, reliable, converged = map(np.array, zip(*columns, strict=True))
     scores = {}
     for name in families:
-        flags = reliable[:, names == name].ravel(), converged[:, names == name].ravel()
+        own = np.s_[:, names == name]
         scores[name] = SearchScores(
-            *(score_errors(error[:, names == name].ravel(), *flags) for error in (total, larger))
+            *(
+                score_errors(errors[own], reliable[own], converged[own])
+                for errors in (total, larger)
+            )
         )
     return scores
 

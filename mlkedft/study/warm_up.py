@@ -17,7 +17,7 @@ from typing import Any, cast
 import numpy as np
 
 import mlkedft as mk
-from ..functionals import stretch
+from ..functionals.transferable import stretch
 
 # %% ../../nbs/support/study/warm_up.ipynb #07859b26
 def call_each_kernel() -> list[mk.SearchResult]:
