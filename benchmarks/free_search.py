@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 import mlkedft as mk
 from mlkedft.exact.matrix_form import kinetic_eigenvalues, sine_transform
 from mlkedft.functionals.flat_box import flat_box
-from mlkedft.functionals.pauli_model import pauli_and_derivative
-from mlkedft.functionals.stretch import PlainStretch
+from mlkedft.functionals.transferable.description import pauli_and_derivative
+from mlkedft.functionals.transferable.stretch import PlainStretch
 from mlkedft.orbital_free.amplitude import density_of, flat_box_amplitude
 from mlkedft.utils.checks import Array
 
@@ -65,8 +65,6 @@ def pair(n_particles: int) -> Pair:
         lambda: mk.minimize_energy(model, potentials, n_particles),
         lambda: scipy_searches(model, potentials),
         check,
-        reach=3,
-        aim=10,
         on_two_cores=lambda: mk.minimize_energy(model, potentials, n_particles, n_jobs=2),
     )
 

@@ -70,6 +70,10 @@ class SearchInterface:
         """
         return self
 
+    def caveat(self, n_points: int, n_particles: int) -> str | None:
+        """What to warn of before a search in the box given to `for_search`, or None."""
+        return None
+
     def weizsacker_weight(self) -> float:
         """How many times T_W is part of T, if the search may take that part into its own hands.
 
