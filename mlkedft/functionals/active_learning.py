@@ -6,18 +6,17 @@
 __all__ = ['select_by_variance']
 
 # %% ../../nbs/support/functionals/active_learning.ipynb #78b5ec06
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
 from ..exact.grid import BoxScaling
+from .gaussian_kernel import KernelPart
 from .gradient_fit import MAX_EQUATIONS
 from .gradient_process import covariances
 from .learned import LearnedFunctional
-from ..utils.checks import Array, Indices, as_table, chunks, density_rows, whole_number
+from ..utils.checks import Array, Indices, chunks, density_rows, density_table, whole_number
 from ..utils.limits import MAX_VALUES, check_limit
 from ..utils.parallel import single_threaded
 
@@ -25,22 +24,11 @@ _LEAST_RIDGE = 1e-13  # for the picks; below it, rounding would choose
 
 # %% ../../nbs/support/functionals/active_learning.ipynb #736ae612
 class _Forecast:
-    """The variance of a kernel model at `candidates`, as picks join its training `points`.
+    """The variance of a kernel model at its candidates, as picks join its training points."""
 
-    Both are in units of the length scale. `ridges` has one entry for each label of a point: its
-    value, and its gradient if the model learns from that.
-    """
-
-    def __init__(
-        self,
-        candidates: Array,
-        points: Array,
-        factor: Array,
-        ridges: Array,
-        signs: Array | None,
-        n_picks: int,
-    ) -> None:
-        self.candidates, self.points, self.signs = candidates, points, signs
+    def __init__(self, part: KernelPart, n_picks: int) -> None:
+        self.rows, candidates, points, factor, ridges, self.signs = part
+        self.candidates, self.points = candidates, points
         self.ridges = np.maximum(ridges, _LEAST_RIDGE)
         n_known = len(factor)
         n_final = n_known + min(n_picks, len(candidates)) * len(ridges)
@@ -91,40 +79,12 @@ class _Forecast:
         return best
 
 # %% ../../nbs/support/functionals/active_learning.ipynb #9497d4b8
-def _forecasts(model: Any, density: Array, n_picks: int) -> list[tuple[Indices, _Forecast]]:
-    """One forecast for each kernel model inside `model`, with the rows that it answers for."""
-    everything = np.arange(len(density))
-    if hasattr(model, "estimator_"):
-        return _forecasts(model.estimator_, density, n_picks)
-    if hasattr(model, "training_density_"):
-        candidates, points = (n / model.length_scale_ for n in (density, model.training_density_))
-        ridges = np.array([model.ridge_])
-        return [(everything, _Forecast(candidates, points, model.factor_, ridges, None, n_picks))]
-    if hasattr(model, "process_"):
-        groups = [(everything, model._coordinates(density), model.process_)]
-    else:
-        parts: dict[Any, list[tuple[Indices, Array]]] = {}
-        for chunk in chunks(len(density), density.shape[1]):
-            for rows, features, process in model._feature_groups(density[chunk]):
-                parts.setdefault(process, []).append((everything[chunk][rows], features))
-        groups = [
-            (np.concatenate([rows for rows, _ in pairs]), np.vstack([z for _, z in pairs]), process)
-            for process, pairs in parts.items()
-        ]
-    forecasts = []
-    for rows, features, process in groups:
-        candidates, points = features / process.length_scale, process.points / process.length_scale
-        # A pick counts as no noisier than the best training point, or it would be picked again.
-        ridges = (
-            process.noise.min() * np.r_[process.ridge, [process.gradient_ridge] * points.shape[1]]
-        )
-        forecast = _Forecast(candidates, points, process._factor, ridges, process.signs, n_picks)
-        forecasts.append((rows, forecast))
-    return forecasts
-
-
 def select_by_variance(
-    model: LearnedFunctional, candidates: ArrayLike, n_picks: int, *, box_length: float = 1.0
+    model: LearnedFunctional,
+    candidates: ArrayLike,
+    n_picks: int,
+    *,
+    box_length: float | None = None,
 ) -> Indices:
     """Pick the densities that `model` would learn most from: largest predictive variance first.
 
@@ -141,28 +101,38 @@ def select_by_variance(
         the picks need an exact calculation.
     n_picks : int
         How many to pick.
-    box_length : float
-        Distance between the walls, in bohr.
+    box_length : float, optional
+        Distance between the walls, in bohr. Left out, it is found as by `model.predict`.
 
     Returns
     -------
     array of shape (n_picks,)
         Distinct row numbers of `candidates`, in the order picked.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> pool = mk.solve(mk.GaussianDips().sample(50, seed=0), n_particles=1)
+    >>> model = mk.KernelFunctional().fit(pool.density[:5], pool.kinetic_energy[:5])
+    >>> picks = mk.select_by_variance(model, pool.density, n_picks=3)
+    >>> print(picks[0] == model.variance(pool.density).argmax())
+    True
     """
     if not isinstance(model, LearnedFunctional):
         raise ValueError(f"model must be a fitted learned functional, found {model!r:.60}.")
-    table, _ = as_table(candidates, "candidates")
+    table, _ = density_table(candidates, "candidates")
     model.check_grid(table.shape[1])
     n_picks = whole_number(n_picks, "n_picks")
     if n_picks > len(table):
         raise ValueError(f"n_picks is {n_picks}, but candidates holds only {len(table)} densities.")
-    density = BoxScaling(box_length).unit_density(density_rows(table, "candidates"))
+    box = BoxScaling(model.implied_box_length(table) if box_length is None else box_length)
+    density = box.unit_density(density_rows(table, "candidates"))
     picks: list[int] = []
     with single_threaded():  # so that near ties break alike on any number of cores
-        forecasts = _forecasts(model, density, n_picks)
-        for _ in range(min(n_picks, sum(len(rows) for rows, _ in forecasts))):
-            rows, forecast = max(forecasts, key=lambda pair: pair[1].variance.max())
-            picks.append(rows[forecast.pick()])
+        forecasts = [_Forecast(part, n_picks) for part in model.kernel_parts(density)]
+        for _ in range(min(n_picks, sum(len(each.rows) for each in forecasts))):
+            forecast = max(forecasts, key=lambda each: each.variance.max())
+            picks.append(forecast.rows[forecast.pick()])
     # Densities that the model knows exactly, such as those of one particle, come last.
     rest = np.setdiff1d(np.arange(len(table)), picks)
     return np.array([*picks, *rest][:n_picks], dtype=np.int64)

@@ -15,11 +15,28 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..exact.grid import BoxScaling
 from .interface import Functional, SearchInterface
-from ..utils.checks import Array, as_table, chunks, density_rows
+from ..utils.checks import Array, chunks, density_rows, density_table
 
 # %% ../../nbs/support/functionals/base.ipynb #2e04f402
 class BaseFunctional(SearchInterface):
-    """Public methods on top of `_predict` and `_derivative`."""
+    """The base of a functional: write `_predict` and `_derivative` for batches in the unit box.
+
+    It adds `predict` and `derivative` with input checks and any `box_length`, sums and multiples
+    with `+` and `*`, and a default for all that a search may ask.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> import numpy as np
+    >>> class ThomasFermi(mk.BaseFunctional):
+    ...     def _predict(self, density):
+    ...         return np.pi**2 / 6 * mk.Grid(density.shape[1]).integrate(density**3)
+    ...
+    ...     def _derivative(self, density):
+    ...         return np.pi**2 / 2 * density**2
+    >>> print(ThomasFermi().predict(np.ones(11), box_length=6).round(4))
+    9.8696
+    """
 
     def _predict(self, density: Array) -> Array:
         """T in the unit box: (n_rows, n_points) gives (n_rows,)."""
@@ -39,40 +56,59 @@ class BaseFunctional(SearchInterface):
         """Values in the largest temporary array per density, which sets the chunk size."""
         return n_points
 
+    def implied_box_length(self, density: NDArray[Any]) -> float:
+        """The box that `density` (n_rows, n_points) is meant in, when none is given."""
+        return 1.0
+
+    def _warn_about(self, density: NDArray[Any]) -> None:
+        """Warn if T of these densities (n_rows, n_points) has no meaning."""
+
     def _evaluate(
-        self, method: Callable[[Array], NDArray[Any]], density: ArrayLike, scaling: BoxScaling
+        self,
+        method: Callable[[Array, BoxScaling], NDArray[Any]],
+        density: ArrayLike,
+        box_length: float | None,
+        *,
+        warn: bool = False,
     ) -> NDArray[Any]:
-        table, is_single = as_table(density, "density")
+        """`method(unit-box densities, their box)`, chunk by chunk."""
+        table, is_single = density_table(density)
         self.check_grid(table.shape[1])
+        box = BoxScaling(self.implied_box_length(table) if box_length is None else box_length)
         output = np.empty(0)
         for rows in chunks(len(table), self._row_size(table.shape[1])):
-            values = method(scaling.unit_density(density_rows(table, "density", rows)))
+            values = method(box.unit_density(density_rows(table, "density", rows)), box)
             if rows.start == 0:
                 output = np.empty((len(table), *values.shape[1:]), values.dtype)
             output[rows] = values
+        if warn:
+            self._warn_about(table)
         return output[0] if is_single else output
 
-    def predict(self, density: ArrayLike, *, box_length: float = 1.0) -> Array:
+    def predict(self, density: ArrayLike, *, box_length: float | None = None) -> Array:
         """Kinetic energy in hartree.
 
         Parameters
         ----------
         density : array of shape (n_points,) or (n_densities, n_points)
             Particles per bohr, walls included.
-        box_length : float
-            Distance between the walls, in bohr.
+        box_length : float, optional
+            Distance between the walls, in bohr. By default 1, or the box that the model was
+            fitted in if the particle number shows that to be meant.
 
         Returns
         -------
         float or array of shape (n_densities,)
         """
-        scaling = BoxScaling(box_length)
-        return self._evaluate(lambda unit: scaling.energy(self._predict(unit)), density, scaling)
+        return self._evaluate(
+            lambda unit, box: box.energy(self._predict(unit)), density, box_length, warn=True
+        )
 
-    def derivative(self, density: ArrayLike, *, box_length: float = 1.0) -> Array:
+    def derivative(self, density: ArrayLike, *, box_length: float | None = None) -> Array:
         """Functional derivative δT/δn in hartree, with the shape of `density`."""
-        scaling = BoxScaling(box_length)
-        return self._evaluate(lambda unit: scaling.energy(self._derivative(unit)), density, scaling)
+        return self._evaluate(
+            lambda unit, box: box.energy(self._derivative(unit)), density, box_length, warn=True
+        )
 
     # So that `np.float64(0.2) * functional` comes here, and does not build an array.
     __array_ufunc__ = None
@@ -93,6 +129,22 @@ class BaseFunctional(SearchInterface):
         return _weighted_sum((self,), (float(weight),))
 
     __rmul__ = __mul__
+
+    def __neg__(self) -> "BaseFunctional":
+        return self * -1
+
+    def __sub__(self, other: Functional) -> "BaseFunctional":
+        if not isinstance(other, Functional):
+            return NotImplemented
+        return _weighted_sum((self, other), (1.0, -1.0))
+
+    def __rsub__(self, other: Functional) -> "BaseFunctional":
+        if not isinstance(other, Functional):
+            return NotImplemented
+        return _weighted_sum((other, self), (1.0, -1.0))
+
+    def __truediv__(self, divisor: float) -> "BaseFunctional":
+        return self * (1 / float(divisor)) if isinstance(divisor, Real) else NotImplemented
 
 
 def _weighted_sum(parts: tuple[Functional, ...], weights: tuple[float, ...]) -> BaseFunctional:

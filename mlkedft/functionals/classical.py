@@ -7,20 +7,48 @@ __all__ = ['fit_gradient_coefficient', 'local_derivative', 'local_energy', 'weiz
            'LocalDensity', 'VonWeizsacker', 'GradientExpansion']
 
 # %% ../../nbs/support/functionals/classical.ipynb #d1885416
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from .fitted_box import particle_counts
+from numpy.typing import ArrayLike, NDArray
 
-from ..exact.grid import BoxScaling, Grid
+from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
 from . import formulas
 from .base import BaseFunctional
+from .stiffness import unresolved_energy
 from ..utils.checks import Array, Flags, finite_number
 
 # %% ../../nbs/support/functionals/classical.ipynb #ddc6c4d4
+def _warn_of_jumps(density: NDArray[Any]) -> None:
+    at_walls = np.maximum(density[:, 0], density[:, -1])
+    rows = np.flatnonzero(at_walls > 1e-20)  # few, as a rule, which spares a pass over the batch
+    if any(at_walls[row] > 1e-3 * density[row].max() for row in rows):
+        warnings.warn(
+            "density does not vanish at the walls, so its kinetic energy between hard walls is "
+            "infinite. The value returned leaves out the jumps there. Include both walls in the "
+            "grid, or widen the box.",
+            stacklevel=5,
+        )
+
+
+def _holds_one_particle(density: Array) -> Flags:
+    return np.abs(particle_counts(density) - 1) < 1e-3
+
+
 @dataclass(frozen=True)
 class LocalDensity(BaseFunctional):
-    """The local (Thomas–Fermi) approximation, T = π²/6 ∫ n³ dx."""
+    """The local (Thomas–Fermi) approximation, T = π²/6 ∫ n³ dx.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> state = mk.solve([0.0] * 500, n_particles=1)
+    >>> print(mk.LocalDensity().predict(state.density).round(4))
+    4.1123
+    """
 
     def _predict(self, density: Array) -> Array:
         return formulas.local_energy(density)
@@ -31,7 +59,15 @@ class LocalDensity(BaseFunctional):
 
 @dataclass(frozen=True)
 class VonWeizsacker(BaseFunctional):
-    """Von Weizsäcker's functional, T = ∫ n′²/(8n) dx: exact for one particle, too low for more."""
+    """Von Weizsäcker's functional, T = ∫ n′²/(8n) dx: exact for one particle, too low for more.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> state = mk.solve([0.0] * 500, n_particles=1)
+    >>> print(mk.VonWeizsacker().predict(state.density).round(4))
+    4.9348
+    """
 
     def _predict(self, density: Array) -> Array:
         return formulas.weizsacker_energy(density)
@@ -46,12 +82,26 @@ class VonWeizsacker(BaseFunctional):
         """What is left without T_W, which the search over √n treats exactly by itself."""
         return np.zeros(len(density)), np.zeros_like(density)
 
-    def is_reliable(self, density: ArrayLike, *, box_length: float = 1.0) -> Flags:
-        """True for each density that holds one particle, where this functional is exact."""
+    def _warn_about(self, density: NDArray[Any]) -> None:
+        _warn_of_jumps(density)
+
+    def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:
+        if type(self).is_reliable is not VonWeizsacker.is_reliable:  # an override decides
+            return super().vouches(density, potential, box)
+        return _holds_one_particle(density)  # a search leaves no noise, however rough the result
+
+    def is_reliable(self, density: ArrayLike, *, box_length: float | None = None) -> Flags:
+        """True for each density that holds one particle and that its grid resolves.
+
+        Rounding, noise, a node or a jump at a wall can spoil T, although the formula is exact.
+        """
         return self._evaluate(
-            lambda unit: np.abs(Grid(unit.shape[1]).integrate(unit) - 1) < 1e-3,
+            lambda unit, box: (
+                _holds_one_particle(unit)
+                & (box.energy(unresolved_energy(unit)) < CHEMICAL_ACCURACY)
+            ),
             density,
-            BoxScaling(box_length),
+            box_length,
         )
 
 
@@ -64,12 +114,22 @@ class GradientExpansion(BaseFunctional):
     coefficient : float
         The default is the paper's, fitted to one particle in the narrow family. With any positive
         value the energy has no lower bound, so it is of no use in a free search.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> state = mk.solve([0.0] * 500, n_particles=1)
+    >>> print(mk.GradientExpansion().predict(state.density).round(4))
+    3.8444
     """
 
     coefficient: float = 0.0543
 
     def __post_init__(self) -> None:
         finite_number(self.coefficient, "coefficient")
+
+    def _warn_about(self, density: NDArray[Any]) -> None:
+        _warn_of_jumps(density)
 
     def _predict(self, density: Array) -> Array:
         return formulas.local_energy(density) - self.coefficient * formulas.weizsacker_energy(

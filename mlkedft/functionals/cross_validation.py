@@ -10,12 +10,12 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from .folds import fold_errors, median_of_winners
-from .regression import rounding_floor
 from numpy.typing import ArrayLike
 from sklearn.model_selection import RepeatedKFold
 
+from .folds import fold_errors, median_of_winners
 from .kernel_ridge import KernelFunctional
+from .regression import rounding_floor
 from ..utils.checks import Array, Indices, positive_number, real_array, whole_number
 from ..utils.compiled import compiled_sums
 from ..utils.parallel import run_tasks
@@ -129,6 +129,15 @@ class KernelFunctionalCV(KernelFunctional):
         The candidates, sorted.
     validation_errors_ : array of shape (n_length_scales, n_ridges)
         Mean absolute error over all folds, in hartree in the unit box.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> train = mk.solve(mk.published_potentials(), n_particles=2)
+    >>> model = mk.KernelFunctionalCV(n_repeats=2).fit(train.density, train.kinetic_energy)
+    >>> test = mk.solve(mk.gaussian_dips(15, 0.5, 0.07), n_particles=2)
+    >>> print(abs(model.predict(test.density) - test.kinetic_energy) * mk.HARTREE_TO_KCAL < 1)
+    True
     """
 
     def __init__(

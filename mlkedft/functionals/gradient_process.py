@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from ..utils.checks import Array, chunks
+from .gaussian_kernel import KernelPart
+from ..utils.checks import Array, Indices, chunks
 from ..utils.compiled import compiled
 from ..utils.parallel import single_threaded
 
@@ -228,6 +229,15 @@ class GradientProcess:
             )
             variance[rows] = prior - np.vecdot(explained.T, explained.T)
         return np.maximum(variance, 0)
+
+    def as_part(self, rows: Indices, features: Array) -> KernelPart:
+        """This process as `select_by_variance` sees it, for densities with `features` (B, D)."""
+        # A pick counts as no noisier than the best training point, or it would be picked again.
+        ridges = self.noise.min() * np.r_[self.ridge, [self.gradient_ridge] * features.shape[1]]
+        scale = self.length_scale
+        return KernelPart(
+            rows, features / scale, self.points / scale, self._factor, ridges, self.signs
+        )
 
     def error_bound(
         self, features: Array, step: Array | None = None, noise: Array | float = 1.0

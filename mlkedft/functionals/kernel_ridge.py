@@ -9,16 +9,17 @@ __all__ = ['KernelSum', 'distinct_rows', 'KernelFunctional']
 import math
 from collections.abc import Callable
 from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from .regression import kernel_factor, rounding_floor
 from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve
 
 from ..exact.grid import CHEMICAL_ACCURACY
 from .derivative import kernel_gradient
-from .gaussian_kernel import GaussianCenters, squared_distances
+from .gaussian_kernel import GaussianCenters, KernelPart, squared_distances
 from .learned import LearnedFunctional, training_data
+from .regression import kernel_factor, rounding_floor
 from .variance import error_scale, predictive_variance
 from ..utils.checks import Array, Indices, positive_number
 from ..utils.parallel import single_threaded
@@ -42,6 +43,10 @@ class KernelSum(GaussianCenters):
         terms = (1 + minus_one) * self.weights
         gradient = kernel_gradient(terms, centered, self.centered, self.length_scale)
         return self._sum_of(minus_one), gradient
+
+
+# Each model's sum, kept between calls. Not on the model, which a prediction must leave unchanged.
+_SUMS: WeakKeyDictionary[object, KernelSum] = WeakKeyDictionary()
 
 
 def distinct_rows(distances: Array) -> Indices:
@@ -75,8 +80,19 @@ class KernelFunctional(LearnedFunctional):
         Scaled to the unit box.
     length_scale_, ridge_ : float
         The values in use.
+    box_length_ : float
+        The box that it was fitted in, in bohr.
     variance_threshold_ : float
         In the unit box, `is_reliable` accepts a density whose variance is below this.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> train = mk.solve(mk.published_potentials(), n_particles=1)
+    >>> model = mk.KernelFunctional().fit(train.density, train.kinetic_energy)
+    >>> test = mk.solve(mk.gaussian_dips(15, 0.5, 0.07), n_particles=1)
+    >>> print(abs(model.predict(test.density) - test.kinetic_energy) * mk.HARTREE_TO_KCAL < 1)
+    True
     """
 
     def __init__(self, length_scale: float = 43.0, ridge: float = 12e-14) -> None:
@@ -97,6 +113,7 @@ class KernelFunctional(LearnedFunctional):
         self.weights_: Array = np.asarray(cho_solve((factor, True), energy), dtype=np.float64)
         self.error_scale_ = error_scale(distinct_factor, energy[distinct])
         self.training_density_, self.n_features_in_ = density, density.shape[1]
+        self._remember_box(density, box_length)
         return self
 
     def _hyperparameters(self, distances: Array, energy: Array) -> tuple[float, float]:
@@ -115,11 +132,10 @@ class KernelFunctional(LearnedFunctional):
         return max(self.ridge_, rounding_floor(len(self.weights_)))
 
     def _sum(self) -> KernelSum:
-        # Kept between calls, until a new fit brings new weights.
-        cached: KernelSum | None = vars(self).get("_cached_sum")
-        if cached is None or cached.weights is not self.weights_:
+        cached = _SUMS.get(self)
+        if cached is None or cached.weights is not self.weights_:  # as after a new fit
             cached = KernelSum(self.training_density_, self.length_scale_, self.weights_)
-            self._cached_sum = cached
+            _SUMS[self] = cached
         return cached
 
     def _row_size(self, n_points: int) -> int:
@@ -142,6 +158,11 @@ class KernelFunctional(LearnedFunctional):
         """The same function on a flat subspace, if that holds all the training densities."""
         centers = coordinates(self.training_density_)
         return None if centers is None else KernelSum(centers, self.length_scale_, self.weights_)
+
+    def kernel_parts(self, density: Array) -> list[KernelPart]:
+        features, points = (n / self.length_scale_ for n in (density, self.training_density_))
+        ridges = np.array([self.ridge_])
+        return [KernelPart(np.arange(len(density)), features, points, self.factor_, ridges)]
 
     def _variance(self, density: Array) -> Array:
         kernel = 1 + self._sum().minus_one(density)[0]

@@ -7,25 +7,23 @@ __all__ = ['LearnedFunctional', 'training_data', 'training_potential']
 
 # %% ../../nbs/support/functionals/learned.ipynb #2ee199ce
 import numpy as np
+from .fitted_box import RemembersBox
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
 from .base import BaseFunctional
-from mlkedft.utils.checks import (
-    Array,
-    Flags,
-    as_rows,
-    as_table,
-    check_same_grid,
-    density_rows,
-    real_array,
-)
+from .gaussian_kernel import KernelPart
+from .stiffness import unresolved_energy
+from ..utils import checks
+from ..utils.checks import Array, Flags
 from ..utils.limits import MAX_TRAINING_DENSITIES, check_limit
 
 # %% ../../nbs/support/functionals/learned.ipynb #ae0beeca
-class LearnedFunctional(BaseFunctional, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+class LearnedFunctional(RemembersBox, BaseFunctional, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """A functional with `fit`. One that is tied to its training grid sets `n_features_in_`."""
 
     def _variance(self, density: Array) -> Array:
@@ -35,6 +33,15 @@ class LearnedFunctional(BaseFunctional, RegressorMixin, BaseEstimator):  # type:
     def _error_bound(self, density: Array) -> Array:
         """What |ΔT| is unlikely to exceed, in hartree in the unit box; shape (n_rows,)."""
         raise NotImplementedError
+
+    def kernel_parts(self, density: Array) -> list[KernelPart]:
+        """The kernel models inside, each with its view of these unit-box densities."""
+        raise ValueError(f"A {type(self).__name__} does not offer its kernel in `kernel_parts`.")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = True
+        return tags
 
     def search_error_bound(self, density: Array, potential: Array) -> Array:
         """The same where a search in `potential` has ended at `density`."""
@@ -48,27 +55,44 @@ class LearnedFunctional(BaseFunctional, RegressorMixin, BaseEstimator):  # type:
     def check_grid(self, n_points: int) -> None:
         check_is_fitted(self)
         expected = getattr(self, "n_features_in_", n_points)
-        check_same_grid(n_points, expected, "the input", f"this {type(self).__name__}")
+        checks.check_same_grid(n_points, expected, "the input", f"this {type(self).__name__}")
 
-    def variance(self, density: ArrayLike, *, box_length: float = 1.0) -> Array:
+    def variance(self, density: ArrayLike, *, box_length: float | None = None) -> Array:
         """Predictive variance, one per density: near zero at the training data, never negative.
 
         It is a pure number, in units of the kernel, and grows with the distance from the
         training densities. `is_reliable` turns it into a verdict.
         """
-        return self._evaluate(self._variance, density, BoxScaling(box_length))
+        return self._evaluate(lambda unit, _: self._variance(unit), density, box_length)
 
-    def is_reliable(self, density: ArrayLike, *, box_length: float = 1.0) -> Flags:
+    def is_reliable(self, density: ArrayLike, *, box_length: float | None = None) -> Flags:
         """Whether to expect an error below 1 kcal/mol, one flag per density.
 
         The threshold comes from the training data alone.
         """
-        scaling = BoxScaling(box_length)
-        return self._evaluate(
-            lambda unit: scaling.energy(self._error_bound(unit)) < CHEMICAL_ACCURACY,
-            density,
-            scaling,
-        )
+        return self._evaluate(self._is_reliable, density, box_length)
+
+    def _is_reliable(self, density: Array, box: BoxScaling) -> Flags:
+        bound = self._error_bound(density)
+        if weight := self.weizsacker_weight():  # T_W feels roughness that no variance sees
+            bound = bound + abs(weight) * unresolved_energy(density)
+        return box.energy(bound) < CHEMICAL_ACCURACY
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        box_length: float | None = None,
+    ) -> float:
+        """R² of the kinetic energies `y` of the densities `X`, by default in the fitted box."""
+        table, _ = checks.density_table(X, "X")
+        length = self._box_to_score(table, box_length)
+        # A subclass that keeps to the unit box may have a `predict` without `box_length`.
+        is_default = length == 1 and self.fitted_box_length() in (None, 1)
+        found = self.predict(table) if is_default else self.predict(table, box_length=length)
+        return float(r2_score(y, found, sample_weight=sample_weight))
 
 # %% ../../nbs/support/functionals/learned.ipynb #25f595d6
 def training_data(
@@ -80,22 +104,23 @@ def training_data(
 ) -> tuple[Array, Array]:
     """Checked unit-box copies of densities (M, n_points) and kinetic energies (M,)."""
     scaling = BoxScaling(box_length)
-    table, is_single = as_table(density, "X")
+    table, is_single = checks.density_table(density, "X")
     if is_single:
         raise ValueError(
             f"X must be a batch of shape (n_densities, n_points); found {table[0].shape}."
         )
     check_limit("training densities", len(table), limit)
-    energies = real_array(kinetic_energy, "y")
-    if energies.shape != (len(table),):
+    energies = checks.real_array(kinetic_energy, "y")
+    if energies.shape not in ((len(table),), (len(table), 1)):
         raise ValueError(
             f"y must hold one kinetic energy for each of the {len(table)} densities in X, "
             f"found shape {energies.shape}."
         )
+    energies = energies.ravel()
     if not np.isfinite(energies).all():
         row = int(np.isfinite(energies).argmin())
         raise ValueError(f"y holds {energies[row]} at row {row}. Every value must be finite.")
-    unit_density = np.array(scaling.unit_density(density_rows(table, "X")))
+    unit_density = np.array(scaling.unit_density(checks.density_rows(table, "X")))
     return unit_density, scaling.unit_energy(energies.astype(np.float64))
 
 
@@ -106,7 +131,7 @@ def training_potential(potential: ArrayLike | None, density: Array, box_length: 
             "potential is missing: this model also learns from the derivative μ − v. "
             "Call fit(X, y, potential=states.potential)."
         )
-    rows, _ = as_rows(potential, "potential")
+    rows, _ = checks.as_potentials(potential, "potential")
     if rows.shape != density.shape:
         raise ValueError(
             f"potential must have the shape of X, {density.shape}; found {rows.shape}."

@@ -6,17 +6,20 @@
 __all__ = ['PauliFunctional']
 
 # %% ../../nbs/support/functionals/pauli.ipynb #b63b5cd1
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
-from .formulas import weizsacker_derivative, weizsacker_energy
-from .pauli_split import pauli_energy
+from .fitted_box import particle_counts
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from ..exact.grid import Grid
+from ..exact.grid import BoxScaling
+from .formulas import weizsacker_derivative, weizsacker_energy
+from .gaussian_kernel import KernelPart
 from .learned import LearnedFunctional, training_data, training_potential
+from .pauli_split import pauli_energy
 from ..utils.checks import Array
 
 # %% ../../nbs/support/functionals/pauli.ipynb #285122f3
@@ -34,6 +37,15 @@ class PauliFunctional(LearnedFunctional):
         The fitted model of T − T_W, in the unit box.
     particle_range_ : array of shape (2,)
         The least and greatest particle number in the training set.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> train = mk.solve(mk.published_potentials(), n_particles=2)
+    >>> model = mk.PauliFunctional(mk.KernelFunctional()).fit(train.density, train.kinetic_energy)
+    >>> test = mk.solve(mk.gaussian_dips(15, 0.5, 0.07), n_particles=2)
+    >>> print(abs(model.predict(test.density) - test.kinetic_energy) * mk.HARTREE_TO_KCAL < 1)
+    True
     """
 
     def __init__(self, estimator: LearnedFunctional) -> None:
@@ -58,65 +70,83 @@ class PauliFunctional(LearnedFunctional):
             )
         density, energy = training_data(X, y, box_length)
         estimator, options = clone(self.estimator), {}
-        is_split = estimator.weizsacker_weight() == 1  # it takes out T_W by itself
-        if has_fit_parameter(estimator, "potential"):
+        lacking = 1 - estimator.weizsacker_weight()
+        if potential is not None and has_fit_parameter(estimator, "potential"):
             # δ(T − T_W)/δn = μ − v − δT_W/δn, as if the last term were part of the potential.
-            extra = 0 if is_split else weizsacker_derivative(density)
-            if potential is not None:
-                options["potential"] = training_potential(potential, density, box_length) + extra
-        estimator.fit(density, energy if is_split else pauli_energy(density, energy), **options)
-        counts = Grid(density.shape[1]).integrate(density)
-        self.estimator_, self.particle_range_ = estimator, np.array([counts.min(), counts.max()])
+            unit_potential = training_potential(potential, density, box_length)
+            options["potential"] = unit_potential + lacking * weizsacker_derivative(density)
+        target = lacking * pauli_energy(density, energy) + (1 - lacking) * energy
+        estimator.fit(density, target, **options)
+        self.estimator_: Any = estimator
+        self._remember_box(density, box_length)
         return self
 
-    def _is_split(self) -> bool:
-        return self.estimator_.weizsacker_weight() == 1
+    @property
+    def n_features_in_(self) -> int:
+        """The number of grid points, if the estimator is tied to its grid."""
+        return int(self.estimator_.n_features_in_)
 
+    def _lacking(self) -> float:
+        """How much of T_W the estimator leaves to this wrapper."""
+        return float(1 - self.estimator_.weizsacker_weight())
+
+    def _predict(self, density: Array) -> Array:
+        learned: Array = self.estimator_.unit_energy(density)
+        return learned + self._lacking() * weizsacker_energy(density)
+
+    def _derivative(self, density: Array) -> Array:
+        learned: Array = self.estimator_.unit_derivative(density)
+        return learned + self._lacking() * weizsacker_derivative(density)
+
+    def _error_bound(self, density: Array) -> Array:
+        return np.asarray(self.estimator_._error_bound(density) + self._ignorance(density))
+
+    def search_error_bound(self, density: Array, potential: Array) -> Array:
+        potential = potential + self._lacking() * weizsacker_derivative(density)
+        bound: Array = self.estimator_.search_error_bound(density, potential)
+        return bound + self._ignorance(density)
+
+    def _ignorance(self, density: Array) -> Array:
+        """Infinity for particle numbers beyond those of the training set, and zero within."""
+        # A model that has seen only zeros, for one particle, is sure of zero for two as well. One
+        # with T_W built in knows its own limits.
+        count, (low, high) = particle_counts(density), self.particle_range_
+        is_known = (0.999 * low < count) & (count < 1.001 * high)
+        return np.where(is_known | (self._lacking() == 0), 0.0, np.inf)
+
+    def weizsacker_weight(self) -> float:
+        return 1.0
+
+    # For one particle there is nothing but T_W to minimize, and the free search is exact.
     def needs_projection(self) -> bool:
-        return self.particle_range_[1] > 1.5 and self.estimator_.needs_projection()
+        return bool(self.particle_range_[1] > 1.5 and self.estimator_.needs_projection())
+
+    def search_space(self) -> Any:
+        return self.estimator_.search_space() if self.particle_range_[1] > 1.5 else None
+
+    def for_search(self, box: BoxScaling) -> Self:
+        searched = copy(self)
+        searched.estimator_ = self.estimator_.for_search(box)
+        return searched
 
     def check_grid(self, n_points: int) -> None:
         check_is_fitted(self)
         self.estimator_.check_grid(n_points)
 
-    def _row_size(self, n_points: int) -> int:
-        return int(self.estimator_._row_size(n_points))
-
-    def _predict(self, density: Array) -> Array:
-        learned: Array = self.estimator_.unit_energy(density)
-        return learned if self._is_split() else learned + weizsacker_energy(density)
-
-    def _derivative(self, density: Array) -> Array:
-        learned: Array = self.estimator_.unit_derivative(density)
-        return learned if self._is_split() else learned + weizsacker_derivative(density)
-
-    def weizsacker_weight(self) -> float:
-        return 1.0
-
     def pauli_and_derivative(self, density: Array) -> Any:
-        if self._is_split():
-            return self.estimator_.pauli_and_derivative(density)
-        return self.estimator_.energy_and_derivative(density)
+        return self.estimator_.pauli_and_derivative(density)
 
-    def search_space(self) -> Any:
-        # With nothing but T_W to minimize, the free search is exact.
-        if self.particle_range_[1] < 1.5:
-            return None
-        return self.estimator_.search_space()
+    def wants_log_amplitude(self) -> bool:
+        return bool(self.estimator_.wants_log_amplitude())
+
+    def link_stiffness(self, density: Array) -> Any:
+        return self.estimator_.link_stiffness(density)
+
+    def kernel_parts(self, density: Array) -> list[KernelPart]:
+        return list(self.estimator_.kernel_parts(density))
 
     def _variance(self, density: Array) -> Array:
         return np.asarray(self.estimator_._variance(density))
 
-    def _for_known_particle_numbers(self, bound: Array, density: Array) -> Array:
-        # A model that has seen only zeros, for one particle, is sure of zero for two as well.
-        count, (low, high) = Grid(density.shape[1]).integrate(density), self.particle_range_
-        is_known = (0.999 * low < count) & (count < 1.001 * high)
-        return bound if self._is_split() else np.where(is_known, bound, np.inf)
-
-    def _error_bound(self, density: Array) -> Array:
-        return self._for_known_particle_numbers(self.estimator_._error_bound(density), density)
-
-    def search_error_bound(self, density: Array, potential: Array) -> Array:
-        extra = 0 if self._is_split() else weizsacker_derivative(density)
-        bound = self.estimator_.search_error_bound(density, potential + extra)
-        return self._for_known_particle_numbers(bound, density)
+    def _row_size(self, n_points: int) -> int:
+        return int(self.estimator_._row_size(n_points))

@@ -6,18 +6,20 @@
 __all__ = ['smoothed_potential', 'leave_one_out_errors', 'DensityMap']
 
 # %% ../../nbs/support/orbital_free/density_map.ipynb #6d0f0b59
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from ..functionals.regression import kernel_factor, rounding_floor
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import cho_solve
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from ..exact.grid import BoxScaling
+from ..functionals.fitted_box import RemembersBox
 from ..functionals.gaussian_kernel import GaussianCenters, squared_distances
 from ..functionals.kernel_ridge import distinct_rows
+from ..functionals.regression import kernel_factor, rounding_floor
 from ..utils import checks
 from ..utils.checks import Array
 from ..utils.limits import MAX_TRAINING_DENSITIES, check_limit
@@ -53,6 +55,9 @@ def leave_one_out_errors(
 _RIDGES: Array = np.logspace(-12, -2, 11, dtype=np.float64)
 _WIDTHS = 2.0 ** np.arange(-1, 8, 0.5)  # in median distances between training potentials
 _MOST_TUNING_ROWS = 400
+# Potentials count as being like the training ones if this share of them is within this factor of
+# the training strengths. The factor is well below the 4 between a box of 2 and the unit box.
+_LIKE_SHARE, _LIKE_FACTOR = 0.9, 1.5
 
 
 def _training_pairs(
@@ -60,8 +65,8 @@ def _training_pairs(
 ) -> tuple[Array, Array]:
     """Checked unit-box potentials and densities, both of shape (M, n_points)."""
     potential, density = (
-        checks.as_table(potentials, "potentials")[0],
-        checks.as_table(densities, "densities")[0],
+        checks.potential_table(potentials, "potentials")[0],
+        checks.density_table(densities, "densities")[0],
     )
     if potential.shape != density.shape:
         raise ValueError(
@@ -70,12 +75,12 @@ def _training_pairs(
         )
     check_limit("training potentials", len(potential), MAX_TRAINING_DENSITIES)
     return (
-        scaling.unit_energy(checks.finite_rows(potential, "potentials")),
+        scaling.unit_energy(checks.potential_rows(potential, "potentials")),
         scaling.unit_density(checks.density_rows(density, "densities")),
     )
 
 # %% ../../nbs/support/orbital_free/density_map.ipynb #d6bac85d
-class DensityMap(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+class DensityMap(RemembersBox, MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Kernel ridge regression from a potential to its ground-state density, with no search.
 
     The output is never negative, integrates to the particle number of the training densities, and
@@ -97,6 +102,17 @@ class DensityMap(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
         Estimate of the density-driven energy error from the left-out potentials, in hartree in
         the unit box.
     n_particles_ : int
+    box_length_ : float
+        The box that it was fitted in, in bohr.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> train = mk.solve(mk.published_potentials(), n_particles=1)
+    >>> model = mk.DensityMap().fit(train.potential, train.density)
+    >>> test = mk.solve(mk.gaussian_dips(15, 0.5, 0.07), n_particles=1)
+    >>> print(abs(model.predict(test.potential) - test.density).max() < 1e-3)
+    True
     """
 
     def __init__(self, length_scale: float | None = None, ridge: float | None = None) -> None:
@@ -137,6 +153,7 @@ class DensityMap(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
         self.features_, self.mean_amplitude_ = features[kept], mean
         self.length_scale_, self.ridge_, self.validation_error_ = length_scale, ridge, error
         self.n_particles_, self.n_features_in_ = n_particles, potential.shape[1]
+        self._remember_box(density, box_length)
         return self
 
     def _choose(self, distances: Array, amplitude: Array) -> tuple[float, float, float]:
@@ -152,29 +169,60 @@ class DensityMap(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
         row = errors[:, column].argmin()
         return float(scales[row]), float(ridges[column]), float(errors[row, column])
 
-    def predict(self, potentials: ArrayLike, *, box_length: float = 1.0) -> Array:
+    def predict(self, potentials: ArrayLike, *, box_length: float | None = None) -> Array:
         """Densities in particles per bohr, with the shape of `potentials`.
 
         Parameters
         ----------
         potentials : array of shape (n_points,) or (n_potentials, n_points)
             In hartree, walls included.
-        box_length : float
-            Distance between the walls, in bohr.
+        box_length : float, optional
+            Distance between the walls, in bohr. By default 1, or the box that the map was fitted
+            in if the potentials are as strong as the training ones only when read in that box.
         """
         check_is_fitted(self)
-        scaling = BoxScaling(box_length)
-        table, is_single = checks.as_table(potentials, "potentials")
+        table, is_single = checks.potential_table(potentials, "potentials")
         n_points = table.shape[1]
         checks.check_same_grid(n_points, self.n_features_in_, "potentials", "this DensityMap")
+        scaling = BoxScaling(self._box_of_potentials(table) if box_length is None else box_length)
         output = np.empty(table.shape)
         centers = GaussianCenters(self.features_, self.length_scale_)
         offset = self.mean_amplitude_ + self.weights_.sum(axis=0)  # the kernel comes less one
         for rows in checks.chunks(len(table), max(n_points, len(self.features_)), budget=2**19):
             features = smoothed_potential(
-                scaling.unit_energy(checks.finite_rows(table, "potentials", rows))
+                scaling.unit_energy(checks.potential_rows(table, "potentials", rows, jumps=False))
             )
             density = (centers.minus_one(features)[0] @ self.weights_ + offset) ** 2
             density *= self.n_particles_ / np.trapezoid(density, dx=1 / (n_points - 1))[:, None]
             output[rows] = scaling.density(density)
         return output[0] if is_single else output
+
+    def _box_of_potentials(self, table: NDArray[Any]) -> float:
+        """The box that potentials (n_rows, n_points) are meant in, when none is given."""
+        if (fitted := self.fitted_box_length() or 1.0) == 1:
+            return 1.0
+        # A potential has no particle number, but in the wrong box its strength is off by L².
+        sample = checks.potential_rows(table[:: -(-len(table) // 1000)], "potentials")
+        found, known = (
+            np.linalg.norm(a, axis=1) for a in (smoothed_potential(sample), self.features_)
+        )
+        low, high = known.min() / _LIKE_FACTOR, known.max() * _LIKE_FACTOR
+        in_fitted, in_unit = (
+            bool(np.mean((low <= size) & (size <= high)) >= _LIKE_SHARE)
+            for size in (found * fitted**2, found)
+        )
+        evidence = "the strength of the potentials does not tell that box from the unit box"
+        return self._choose_box(fitted, in_fitted=in_fitted, in_unit=in_unit, evidence=evidence)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        box_length: float | None = None,
+    ) -> float:
+        """R² of the densities `y` of the potentials `X`, by default in the fitted box."""
+        density, _ = checks.density_table(y, "y")
+        found = self.predict(X, box_length=self._box_to_score(density, box_length))
+        return float(r2_score(density, np.atleast_2d(found), sample_weight=sample_weight))

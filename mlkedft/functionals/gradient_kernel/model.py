@@ -9,13 +9,14 @@ __all__ = ['GradientKernelFunctional']
 from typing import Self
 
 import numpy as np
-from ..stiffness import ripple_energy, unbalanced_energy
 from numpy.typing import ArrayLike
 
 from ..flat_box import flat_box_profiles
+from ..gaussian_kernel import KernelPart
 from ..gradient_fit import MAX_EQUATIONS, check_equations, fit_gradient_process
 from . import components as principal
 from ..learned import LearnedFunctional, training_data, training_potential
+from ..stiffness import ripple_energy, unbalanced_energy
 from ...utils.checks import Array, common_particle_number, whole_number
 from ...utils.parallel import single_threaded
 
@@ -44,6 +45,16 @@ class GradientKernelFunctional(LearnedFunctional):
         The directions in which the density varies, and the rows that read off its coordinates.
     process_ : GradientProcess
         The model in those coordinates, with its `length_scale`, `ridge` and `validation_error`.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> train = mk.solve(mk.published_potentials()[:20], n_particles=1)
+    >>> model = mk.GradientKernelFunctional()
+    >>> model = model.fit(train.density, train.kinetic_energy, potential=train.potential)
+    >>> test = mk.solve(mk.gaussian_dips(15, 0.5, 0.07), n_particles=1)
+    >>> print(abs(model.predict(test.density) - test.kinetic_energy) * mk.HARTREE_TO_KCAL < 1)
+    True
     """
 
     def __init__(
@@ -110,6 +121,7 @@ class GradientKernelFunctional(LearnedFunctional):
         self.mean_density_, self.mean_potential_ = mean, mean_potential
         self.components_, self.dual_components_ = components, dual
         self.mean_energy_, self.n_features_in_ = float(energy.mean()), n_points
+        self._remember_box(density, box_length)
         return self
 
     def _row_size(self, n_points: int) -> int:
@@ -128,6 +140,9 @@ class GradientKernelFunctional(LearnedFunctional):
         gradient = self.process_.mean_and_gradient(self._coordinates(density))[1]
         learned = gradient @ self.dual_components_ * (density.shape[1] - 1)
         return np.asarray(learned - self.mean_potential_)
+
+    def kernel_parts(self, density: Array) -> list[KernelPart]:
+        return [self.process_.as_part(np.arange(len(density)), self._coordinates(density))]
 
     def _variance(self, density: Array) -> Array:
         return self.process_.variance(self._coordinates(density))

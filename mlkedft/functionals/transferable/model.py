@@ -10,17 +10,19 @@ from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
-from ..formulas import weizsacker_derivative, weizsacker_energy
-from .correction import checked_labels, fit_correction
-from .description import Description, pauli_and_derivative
-from .error_budget import error_budget, grid_error, unfinished_error
+from ..fitted_box import COUNT_TOLERANCE
 from numpy.typing import ArrayLike
 
 from ..flat_box import FlatBox, flat_box
+from ..formulas import weizsacker_derivative, weizsacker_energy
+from ..gaussian_kernel import KernelPart
 from ..gradient_fit import check_equations
 from ..gradient_process import GradientProcess
 from ..learned import LearnedFunctional, training_data, training_potential
-from ...utils.checks import Array, Indices, particle_numbers, whole_number
+from .correction import checked_labels, fit_correction
+from .description import Description, pauli_and_derivative
+from .error_budget import error_budget, grid_error, unfinished_error
+from ...utils.checks import Array, Flags, Indices, chunks, particle_numbers, whole_number
 from ...utils.limits import check_limit
 
 # %% ../../../nbs/support/functionals/transferable/model.ipynb #9c8baac6
@@ -38,7 +40,8 @@ class TransferableFunctional(LearnedFunctional):
     Parameters
     ----------
     n_modes : int, optional
-        Number of features. The default is 16 + 2N, or fewer on a coarse training grid.
+        Number of features. The default is 16 + 2N, or fewer on a coarse training grid. The
+        limit is 256, or half the number of grid points if that is less.
     length_scale, ridge : float, optional
         Hyperparameters of the kernel. By default `fit` chooses them for each N by leaving out one
         training density at a time.
@@ -51,6 +54,16 @@ class TransferableFunctional(LearnedFunctional):
         The learned correction for each, with the `length_scale` and `ridge` in use.
     grid_errors_ : array of shape (n_numbers,)
         How far the training grid may have biased each, as a fraction of the Pauli energy.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> train = mk.solve(mk.published_potentials()[:20], n_particles=2)
+    >>> model = mk.TransferableFunctional()
+    >>> model = model.fit(train.density, train.kinetic_energy, potential=train.potential)
+    >>> test = mk.solve(mk.gaussian_dips(15, 0.5, 0.07), n_particles=2)
+    >>> print(abs(model.predict(test.density) - test.kinetic_energy) * mk.HARTREE_TO_KCAL < 0.1)
+    True
     """
 
     def __init__(
@@ -105,15 +118,20 @@ class TransferableFunctional(LearnedFunctional):
             grid_errors.append(np.median(grid_error(density[rows], box) / pauli))
         self.particle_numbers_, self.processes_ = numbers, tuple(processes)
         self.grid_errors_ = np.array(grid_errors, dtype=np.float64)
+        self._remember_box(density, box_length)
         return self
+
+    def _is_trained_for(self, counts: Array) -> Flags:
+        return np.asarray(
+            np.abs(counts[:, None] - np.r_[1, self.particle_numbers_]).min(axis=1) < COUNT_TOLERANCE
+        )
 
     def _n_modes(self, n_particles: int, n_points: int) -> int:
         if self.n_modes is None:
             return max(1, min(16 + 2 * n_particles, n_points // 3))
         n_modes = whole_number(self.n_modes, "n_modes")
-        check_limit(
-            "n_modes", n_modes, min(MAX_MODES, n_points // 2), "Use fewer, or a finer grid."
-        )
+        advice = f"It is {MAX_MODES}, or half of the {n_points} grid points if that is less."
+        check_limit("n_modes", n_modes, min(MAX_MODES, n_points // 2), advice)
         return n_modes
 
     def _groups(self, density: Array) -> Iterator[tuple[Indices | slice, FlatBox, GradientProcess]]:
@@ -150,16 +168,19 @@ class TransferableFunctional(LearnedFunctional):
     def _derivative(self, density: Array) -> Array:
         return weizsacker_derivative(density) + self.pauli_and_derivative(density)[1]
 
-    def _feature_groups(
-        self, density: Array
-    ) -> Iterator[tuple[Indices | slice, Array, GradientProcess]]:
+    def kernel_parts(self, density: Array) -> list[KernelPart]:
+        parts = []
         for rows, box, process in self._groups(density):
-            yield rows, Description(density[rows], box).features, process
+            numbers = np.arange(len(density))[rows]
+            blocks = (density[numbers[block]] for block in chunks(len(numbers), density.shape[1]))
+            features = np.vstack([Description(block, box).features for block in blocks])
+            parts.append(process.as_part(numbers, features))
+        return parts
 
     def _variance(self, density: Array) -> Array:
         variance = np.zeros(len(density))
-        for rows, features, process in self._feature_groups(density):
-            variance[rows] = process.variance(features)
+        for rows, box, process in self._groups(density):
+            variance[rows] = process.variance(Description(density[rows], box).features)
         return variance
 
     def _error_bound(self, density: Array, *, after_search: bool = False) -> Array:
