@@ -75,8 +75,8 @@ def _introduction(settings: Settings, quick: bool, n_differences: int) -> list[s
         "fermions in a box from M example densities, with a length scale σ and a ridge λ. ΔT is "
         "the error of T, and MAE its mean absolute value; 1 kcal/mol is chemical accuracy.",
         "Only 100 of the authors' potentials are published, so our test sets are not theirs. We "
-        "report a difference if a mean error or any other figure is more than a factor 1.5 from the paper's, a "
-        "standard deviation more than 2 or a maximum more than 2.5, or if a bound that the claim states fails. "
+        "report a difference if a figure is more than a factor 1.5 from the paper's (a standard "
+        "deviation 2, a maximum 2.5), or if a stricter bound that the claim states fails. "
         f"This run has {n_differences}, each in a shaded box at the end of its section.",
     ]
     if quick:
