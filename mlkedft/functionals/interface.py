@@ -129,6 +129,10 @@ class SearchInterface:
         """What |ΔT| is unlikely to exceed where a search in `potential` has ended; (n_rows,)."""
         return np.full(len(density), np.inf)
 
+    def advice(self, density: Array) -> str | None:
+        """What to try instead, for densities where a search ended without being vouched for."""
+        return None
+
     def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:
         """Whether that error is below 1 kcal/mol in `box`; None if it has no verdict."""
         if not isinstance(self, HasVerdict):

@@ -56,12 +56,16 @@ class Method:
             verdict[rows] = is_near_minimum(density[rows], potential[rows], self.n_particles, box)
         return verdict
 
-    def advice(self, functional: SearchInterface, n_iterations: int) -> str:
-        """What to do about a search that ended unconverged after `n_iterations` steps."""
+    def advice(self, functional: SearchInterface, n_iterations: int, has_step: bool = True) -> str:
+        """What to do about a search that ended unconverged after `n_iterations` steps.
+
+        `has_step` says whether the step of a projected search is the user's to choose.
+        """
         ran_out = n_iterations >= self.max_iterations
         if self.kind == "projected":
             more = "a larger max_iterations, " if ran_out else ""
-            return f"Try {more}a smaller step or fewer components."
+            cure = "a smaller step" if has_step else "training densities nearer to this one,"
+            return f"Try {more}{cure} or fewer components."
         if self.kind == "subspace":
             if ran_out:
                 return "Try a larger max_iterations."

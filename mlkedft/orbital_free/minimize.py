@@ -93,6 +93,10 @@ def _complaints(
         complaints.append(f"{subject(failed)} did not converge. {advice}")
     if doubtful.any():
         complaints.append(f"{subject(doubtful)} {NOT_RELIABLE}")
+    if complaints:
+        ends = result.density[np.flatnonzero(failed | doubtful)[:100]] * result.grid.box_length
+        with np.errstate(all="ignore"):
+            complaints.append(functional.advice(ends[np.isfinite(ends).all(axis=1)]) or "")
     return complaints
 
 # %% ../../nbs/support/orbital_free/minimize.ipynb #12cb299c
@@ -221,5 +225,5 @@ def minimize_energy(
         [NO_PROJECTION] if lacks_projection else _complaints(result, doubtful, asked, method)
     )
     if messages:
-        warnings.warn(" ".join(messages), SearchWarning, stacklevel=2)
+        warnings.warn(" ".join(messages).strip(), SearchWarning, stacklevel=2)
     return result[0] if is_single else result
