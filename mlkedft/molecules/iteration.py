@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import entr, expit
 
 from ..exact.ground_states import GroundStates, solve_quietly
 from .interactions import InteractionEnergy, InteractionTerms
@@ -31,7 +31,7 @@ def fermi_occupations(levels: Array, count: int, temperature: float) -> Array:
             break
         slope = above @ (1 - above) / above.sum() + holes @ (1 - holes) / holes.sum()
         step = math.log(holes.sum() / above.sum()) / slope
-        shift += step
+        shift += min(max(step, -5), 5)
         if abs(step) < 1e-12:
             break
     return np.asarray(expit(shift - scaled))
@@ -52,6 +52,11 @@ class Iteration:
     mismatch: Array  # the potential that came out, less the one that went in
     weight: Array  # each point's share of the electrons; shape (n_points,)
     residual: float  # the root mean square of the mismatch under that weight
+
+    @property
+    def free_energy(self) -> float:
+        entropy = sum((entr(shares) + entr(1 - shares)).sum() for shares in self.occupations)
+        return self.energy - self.temperature * float(entropy) * 2 / len(self.densities)
 
 
 MAX_EMPTY_LEVELS = 64
