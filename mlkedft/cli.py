@@ -17,10 +17,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NoReturn
 
-from .commands.options import say
-
 from . import __version__
 from .commands import options
+from .commands.options import say
 
 MODELS = ("transferable", "gradient", "kernel", "kernel-cv", "pauli", "density-map")
 _POTENTIAL_FILE = "a text table or .npy file of potentials, or a .npz file from solve or generate"
@@ -205,6 +204,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
         except MemoryError:
             say("error", "out of memory. Use fewer potentials or a coarser grid.")
-        except ValueError as error:
+        except (ValueError, ImportError) as error:  # the second names an extra to install
             say("error", error)
         return 2

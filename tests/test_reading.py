@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mlkedft as mk
-from mlkedft.utils.limits import MAX_GRID_POINTS, MAX_TEXT_BYTES
+from mlkedft.utils.limits import MAX_TEXT_BYTES
 
 X = [0.0, 0.25, 0.5, 0.75, 1.0]
 V = [0.5, -1.25, -3.0, -0.001, 2.0]
@@ -163,7 +163,7 @@ def test_an_index_that_no_header_confirms_is_left_out_with_a_warning(read, heade
     ],
 )
 def test_a_named_column_of_remarks_is_left_out_with_a_warning(read, content):
-    with pytest.warns(UserWarning, match="Column 3 of the table holds text"):
+    with pytest.warns(UserWarning, match="column 3 of the table holds text"):
         assert_array_equal(read(content)[0], V)
 
 
@@ -225,12 +225,9 @@ def test_single_precision_positions_are_even(read):
         (rows("{x}m,{v}eV"), "no row of numbers; line 2"),
         ("v\nn/a\n1.5\n2.5\n3.5\n", "line 2, column 1: a value is missing"),
         ("v\nabout 1\n1.5\n2.5\n3.5\n", "line 2, column 1: 'about' is not a number"),
-        (rows(header="x (nm),v\n"), "line 1 gives the unit 'nm'"),
-        (rows(header="x,V / eV\n"), "line 1 gives the unit 'eV'"),
-        (rows(header="x,v\nÅ,hartree\n"), "line 2 gives the unit 'Å'"),
         (rows("{v},{x}", ""), "name the columns"),
         ("1.5\n#N/A\n2.5\n3.5\n", "line 2, column 1: a value is missing"),
-        ("nan\n1.5\n2.5\n3.5\n", "line 1, column 1: a value is missing"),
+        ("n/a\n1.5\n2.5\n3.5\n", "line 1, column 1: a value is missing"),
         ("1.5\n\n2.5\n3.5\n", "line 2 is empty"),
         ('v\n1.5\n""\n2.5\n3.5\n', "line 3, column 1: a value is missing"),
         ("0,5\n1,2\n2,7\n", "line 1, '0,5', may be x and a value"),
@@ -241,7 +238,7 @@ def test_single_precision_positions_are_even(read):
         (b"PK\x03\x04sheet", "Save a spreadsheet as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither a text table"),
         (rows().encode("utf-16")[:-1], "damaged at byte"),
-        (np.array([1, np.nan, 2]), "NaN at point 1"),
+        (np.array([1, np.nan, 2]), "point 1: found NaN"),
         (np.ones(5, complex), "real numbers"),
         (np.array([None] * 3), "real numbers"),
         (np.ones((3, 3, 3)), "shape"),
@@ -261,7 +258,7 @@ def test_read_density_takes_the_density_and_refuses_a_negative_one(read):
         read(rows(header="x,n\n"), mk.read_density)
 
 
-def test_limits_refuse_before_allocating(read, tmp_path):
+def test_limits_refuse_before_allocating(read, tmp_path, monkeypatch):
     with open(tmp_path / "huge.csv", "wb") as file:
         file.truncate(MAX_TEXT_BYTES + 1)
     header = io.BytesIO()
@@ -276,8 +273,9 @@ def test_limits_refuse_before_allocating(read, tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 2**22
     finally:
         tracemalloc.stop()
-    with pytest.raises(ValueError, match=r"rows: found 1,000,002.*limit"):
-        read("1\n" * (MAX_GRID_POINTS + 1))
+    monkeypatch.setattr("mlkedft.files.tables.MAX_GRID_POINTS", 1000)
+    with pytest.raises(ValueError, match=r"rows: found 1,001.*limit"):
+        read("1\n" * 1001)
 
 
 @st.composite
@@ -322,7 +320,9 @@ def test_a_damaged_cell_is_reported_on_its_line(read, table, data):
     _, _, cells, n_above, write = table
     row = data.draw(st.integers(0, len(cells) - 1))
     column = data.draw(st.integers(0, len(cells[0]) - 1))
-    damage = [[], [""], ["NaN"], ["#N/A"], ["oops"], ["1.2.3"], ["inf"], cells[row][:1] * 2]
+    damage = [[], [""], ["#N/A"], ["oops"], ["1.2.3"], cells[row][:1] * 2]
+    if column == 0 or 0 < row < len(cells) - 1:  # a potential may be singular at a wall
+        damage += [["NaN"], ["inf"]]
     cells[row][column : column + 1] = data.draw(st.sampled_from(damage))
     with pytest.raises(ValueError, match=rf"table\.csv: line {n_above + row + 1}\b"):
         read(write())

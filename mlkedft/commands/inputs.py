@@ -7,14 +7,15 @@ __all__ = ['Curves', 'read_curves', 'read_states', 'read_model']
 
 # %% ../../nbs/support/commands/inputs.ipynb #d7f70795
 import zipfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .options import NAMED_MODELS
-
 import mlkedft as mk
+from .options import NAMED_MODELS, say
 from ..exact.grid import Grid
+from ..files.reading import read_file
 from ..utils.checks import Array
 
 # %% ../../nbs/support/commands/inputs.ipynb #4ec705fc
@@ -27,11 +28,24 @@ class Curves:
     source: Any = None
 
 
+def _is_saved_result(path: Path) -> bool:
+    """Whether `path` is for `load`, which also explains a damaged `.npz` file."""
+    if not path.is_file() or not zipfile.is_zipfile(path):
+        return path.suffix.lower() == ".npz"
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return "manifest.npy" in archive.namelist()
+    return True
+
+
 def read_curves(path: Path, quantity: str, units: str | None = None) -> Curves:
-    """The "potential" or "density" in a table, a `.npy` file, or a saved result."""
-    if path.suffix.lower() != ".npz":
-        read = mk.read_potential if quantity == "potential" else mk.read_density
-        return Curves(*read(path))
+    """The "potential" or "density" in a table, an array or a saved result, in atomic units."""
+    if not _is_saved_result(path):
+        reading = read_file(path, quantity, units)
+        if reading.conversion:
+            say("note", f"{path}: {reading.conversion}")
+        return Curves(reading.curves, reading.grid)
+    if units is not None:
+        raise ValueError(f"{path} is a saved result, which is in atomic units. Leave out --units.")
     source = mk.load(path)
     if not hasattr(source, "n_particles") or not hasattr(source, quantity):
         raise ValueError(f"{path} holds a {type(source).__name__}, but a {quantity} is needed.")

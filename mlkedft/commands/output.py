@@ -17,12 +17,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from .options import printable, say
 
+from .options import say
 from ..exact.grid import Grid
 from ..files.archive import save
 from ..files.atomic import atomic_write
 from ..utils.checks import Array
+from ..utils.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

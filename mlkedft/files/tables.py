@@ -7,29 +7,20 @@ __all__ = ['Table', 'parse_table']
 
 # %% ../../nbs/support/files/tables.ipynb #f5dba0e1
 import re
-import warnings
 from array import array
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
 
 import numpy as np
 
-from mlkedft.files.cells import (
-    COMMENT,
-    MISSING,
-    NUMBER,
-    Layout,
-    Line,
-    find_layout,
-    is_remark,
-    number_places,
-    split_cells,
-    to_float,
-)
-from .header import column_names, column_role, read_header
+from . import cells as syntax
+from .cells import COMMENT, MISSING, NUMBER, SINGULAR, Layout, Line, split_cells
+from .header import column_names, read_header
+from .names import column_role
 from ..utils.checks import Array
 from ..utils.limits import MAX_GRID_POINTS, check_limit
+from ..utils.orientation import starts_with_jump
 
 _EMPTY = re.compile(r"[\s,;|]*")
 
@@ -43,10 +34,13 @@ class Table:
     lines: Sequence[int] | None = None  # the line of each row; an array has none
     is_plain: Sequence[bool] = ()  # per column, whether its last cell is digits alone
     first_gap: int | None = None  # the first empty line between two rows
+    has_empty_column: bool = False  # whether the rows end in a delimiter
+    notes: Sequence[Line] = ()  # titles and comments
+    doubts: list[str] = field(default_factory=list)  # what the user should be warned of
 
     def place(self, row: int) -> str:
         """Words for where a row is."""
-        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+        return f"point {row}" if self.lines is None else f"line {self.lines[row]}"
 
 # %% ../../nbs/support/files/tables.ipynb #9bd85f45
 def _settle_commas(layout: Layout, sample: Sequence[Line]) -> Layout:
@@ -108,11 +102,12 @@ def _row_fault(number: int, cells: Sequence[str], layout: Layout) -> ValueError:
         where = f"line {number}, column {place + 1}"
         if MISSING.fullmatch(cell) and (cell or place in layout.used):
             found = f" (found {cell!r:.40})" if cell else ""
-            return ValueError(f"{where}: a value is missing{found}. Fill it in.")
+            rule = " Only the walls may be singular." * bool(SINGULAR.fullmatch(cell))
+            return ValueError(f"{where}: a value is missing{found}. Fill it in.{rule}")
         if (
             cell
             and not NUMBER.fullmatch(cell)
-            and not (place in layout.remarks and is_remark(cell))
+            and not (place in layout.remarks and syntax.is_remark(cell))
         ):
             return ValueError(
                 f"{where}: {cell!r:.40} is not a number. Write numbers without units or "
@@ -128,12 +123,66 @@ def _all_have_decimals(rows: Sequence[Line]) -> bool:
     return len(rows) > 1 and not any(text.strip().lstrip("+-").isdigit() for _, text in rows)
 
 
-def parse_table(text_lines: Sequence[str]) -> Table:
-    """The table on these lines. Each is a row, a heading, a comment or empty, or else an error."""
+def _without_count(lines: list[Line], doubts: list[str]) -> list[Line]:
+    """`lines` without one such as "101" or "101 2" that counts the rows and columns below it."""
+    numeric = re.compile(rf"""[\s"]*([-+]?\.?\d[^\s,;|"]*|{SINGULAR.pattern})(?![^\s,;|"])""", re.I)
+    starts = ((line, found[1]) for line in lines if (found := numeric.match(line[1])))
+    top = list(islice(starts, 8))
+    count = top and re.fullmatch(
+        r"\s*(\d{1,9})(?:[\s,;]+(\d{1,6}))?[\s,;]*(?:[#!].*)?", top[0][0][1]
+    )
+    if not count or len(top) < 6:
+        return lines
+    first = [syntax.to_float(cell) if NUMBER.fullmatch(cell) else np.nan for _, cell in top]
+    # A value at the wall may equal the count by chance, but then it continues the curve.
+    if np.isfinite(first).all() and not starts_with_jump(np.array([first]))[0]:
+        return lines
+    rest = [cell for _, cell in top[1:]] + [cell for _, cell in starts]
+    width = len(re.split(r"[\s,;]+", top[1][0][1].strip(" \t,;")))
+    if rest[-1] == count[1] or (count[2] and int(count[2]) not in (width, width - 1)):
+        return lines
+    if int(count[1]) == len(rest):
+        return [line for line in lines if line is not top[0][0]]
+    if int(count[1]) > 2 and not count[2] and not all(cell.lstrip("-").isdigit() for cell in rest):
+        doubts.append(
+            f"the {count[1]} on line {top[0][0][0]} was read as a value. If it counts the rows, of "
+            f"which there are {len(rest)}, remove it."
+        )
+    return lines
+
+
+def _numbers(rows: Sequence[Line], layout: Layout) -> Array:
+    """The rows as numbers, with NaN for a singular value in the first or last."""
+    flat, walls = array("d"), (rows[0][0], rows[-1][0])
+    for number, text in rows:
+        cells = split_cells(text, layout.delimiter)
+        is_singular = [bool(SINGULAR.fullmatch(cell)) for cell in cells] if number in walls else []
+        if any(is_singular):
+            cells = ["0" if is_so else cell for cell, is_so in zip(cells, is_singular, strict=True)]
+        if syntax.number_places(cells, layout.remarks) != layout.used:
+            raise _row_fault(number, cells, layout)
+        row = [syntax.to_float(cells[place]) for place in layout.used]
+        if is_singular:
+            row = [np.nan if is_singular[p] else v for p, v in zip(layout.used, row, strict=True)]
+        flat.extend(row)
+    values = np.frombuffer(flat).reshape(len(rows), -1)
+    if not (is_finite := np.isfinite(values[1:-1]).all(axis=1)).all():
+        number = rows[1 + is_finite.argmin()][0]
+        raise ValueError(f"line {number} holds a number too large for double precision.")
+    return values
+
+
+def parse_table(text_lines: Sequence[str], other_names: dict[int, str] | None = None) -> Table:
+    """The table on these lines. Each is a row, a heading, a comment or empty, or else an error.
+
+    `other_names`, as `plain_lines` returns them, hold where there is no header.
+    """
+    doubts: list[str] = []
     lines = [line for line in enumerate(text_lines, 1) if not _EMPTY.fullmatch(line[1])]
+    lines = _without_count(lines, doubts)
     content = (text for _, text in lines if not COMMENT.match(text) and re.search(r"\d", text))
     n_sampled = max(20, 10**6 // max(1000, *map(len, text_lines[:1000])))
-    layout = find_layout(list(islice(content, n_sampled)))
+    layout = syntax.find_layout(list(islice(content, n_sampled)))
     if layout is None:
         if suspect := next(
             (line for line in lines if not COMMENT.match(line[1]) and re.search(r"\d", line[1])),
@@ -148,7 +197,7 @@ def parse_table(text_lines: Sequence[str]) -> Table:
     start = next(
         position
         for position, (_, text) in enumerate(lines)
-        if number_places(split_cells(text, layout.delimiter), layout.remarks) == layout.used
+        if syntax.number_places(split_cells(text, layout.delimiter), layout.remarks) == layout.used
     )
     check_limit("lines above the numbers", start, 10_000, "Remove some.")
     names, start = read_header(lines[:start], layout)
@@ -158,27 +207,29 @@ def parse_table(text_lines: Sequence[str]) -> Table:
     if names is None:
         layout = replace(layout, remarks=frozenset())  # only a header makes text a column
 
-    flat = array("d")
-    for number, text in rows:
-        cells = split_cells(text, layout.delimiter)
-        if number_places(cells, layout.remarks) != layout.used:
-            raise _row_fault(number, cells, layout)
-        flat.extend([to_float(cells[place]) for place in layout.used])
+    values = _numbers(rows, layout)
     _check_decimal_marks(rows, layout)
-    values = np.frombuffer(flat).reshape(len(rows), -1)
     numbers = [number for number, _ in rows]
-    if not np.isfinite(values).all():
-        row = np.isfinite(values).all(axis=1).argmin()
-        raise ValueError(f"line {numbers[row]} holds a number too large for double precision.")
     for place in sorted(layout.remarks):
-        warnings.warn(f"Column {place + 1} of the table holds text and was left out.", stacklevel=4)
+        doubts.append(f"column {place + 1} of the table holds text and was left out.")
     if names is None and rows[0][1].strip() == "0" and _all_have_decimals(rows[1:]):
-        warnings.warn(
-            f"The 0 on line {numbers[0]} was read as a value. If it is the column name that pandas "
-            "writes, change it to a word such as v.",
-            stacklevel=4,
+        doubts.append(
+            f"the 0 on line {numbers[0]} was read as a value. If it is the column name that pandas "
+            "writes, change it to a word such as v."
         )
-    is_plain = [cells[place].isdigit() for place in layout.used]
+    if names is None and other_names:
+        later = other_names.get(-1, "")
+        names = [other_names.get(c, later if c else "x") for c in range(len(layout.used))]
+    last = split_cells(rows[-1][1], layout.delimiter)
     between = range(numbers[0], numbers[-1])
-    first_gap = next((n for n in between if _EMPTY.fullmatch(text_lines[n - 1])), None)
-    return Table(values, names, numbers, is_plain, first_gap)
+    remarks = (line for line in lines[start:] if "#" in line[1] or COMMENT.match(line[1]))
+    return Table(
+        values,
+        names,
+        numbers,
+        is_plain=[last[place].isdigit() for place in layout.used],
+        first_gap=next((n for n in between if _EMPTY.fullmatch(text_lines[n - 1])), None),
+        has_empty_column=not last[-1],
+        notes=[*lines[:start][:1000], *islice(remarks, 100)],
+        doubts=doubts,
+    )
