@@ -60,7 +60,7 @@ class Channels:
             field[row] = terms.potentials[: len(channels)]
         return self.box.unit_energy(energy), self.box.unit_energy(field)
 
-# %% ../../nbs/support/molecules/channels.ipynb #28416a79
+# %% ../../nbs/support/molecules/channels.ipynb #ebf1cb3a
 @dataclass(frozen=True, eq=False)
 class _Interacting(SearchInterface):
     """T of channel `index` plus the interaction, with the other channel held at `density`."""
@@ -104,7 +104,7 @@ def stable_step(
     depends on their box.
     """
     steps = steps_to_neighbors(training, density, projection.n_neighbors)
-    axes = leading_components(steps, projection.n_components)[1]
+    axes = leading_components(steps, projection.n_components)
     nudge = 1e-3 * np.linalg.norm(density)
     ahead, behind = (functional.unit_derivative(density + s * axes) for s in (nudge, -nudge))
     curvature = np.nan_to_num((ahead - behind) @ axes.T / (2 * nudge))
