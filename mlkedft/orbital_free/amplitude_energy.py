@@ -98,7 +98,7 @@ def ripple_stiffness(functional: SearchInterface, n_particles: int, n_points: in
     stiffness = abs(float((found[1] - found[0]) / (weizsacker[1] - weizsacker[0])))
     return stiffness if np.isfinite(stiffness) else 1.0
 
-# %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #fd7b2c24
+# %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #40063ed6
 Interaction = Callable[[Array], tuple[Array, Array]]
 """From densities (n_rows, n_channels, n_points) to an energy (n_rows,) and its derivatives."""
 
@@ -211,3 +211,6 @@ class AmplitudeEnergy:
         moved = points.position + step
         moved /= np.sqrt(np.vecdot(moved, moved))[..., None]
         return moved
+
+    def rescaling(self, old: Points, new: Points) -> Array | None:
+        return None

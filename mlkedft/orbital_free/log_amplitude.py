@@ -8,11 +8,11 @@ __all__ = ['LONGEST_LOG_STEP', 'SHIFT', 'spread_springs', 'LogAmplitudeEnergy']
 
 # %% ../../nbs/support/orbital_free/log_amplitude.ipynb #608edd06
 import numpy as np
-from .amplitude_energy import SMALLEST_AMPLITUDE, AmplitudeEnergy
-from ..utils.ladder import solve_ladder
 
+from .amplitude_energy import SMALLEST_AMPLITUDE, AmplitudeEnergy
 from .quasi_newton import Points
 from ..utils.checks import Array, Indices
+from ..utils.ladder import solve_ladder
 
 # %% ../../nbs/support/orbital_free/log_amplitude.ipynb #9fe4bab3
 def spread_springs(density: Array, stiffness: Array) -> Array:
@@ -41,7 +41,7 @@ def spread_springs(density: Array, stiffness: Array) -> Array:
     springs: Array = each[link] * behind + each[link + 1] * ahead
     return springs
 
-# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #75dbbbf9
+# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #d9b31320
 LONGEST_LOG_STEP = 1.0  # at any one point
 SHIFT = 4.0  # times the mean of n² over the particles
 
@@ -93,3 +93,6 @@ class LogAmplitudeEnergy(AmplitudeEnergy):
         moved = points.position + np.clip(step, -LONGEST_LOG_STEP, LONGEST_LOG_STEP)
         moved -= np.log(np.exp(2 * moved).sum(axis=-1, keepdims=True)) / 2
         return np.fmax(moved, np.log(SMALLEST_AMPLITUDE))
+
+    def rescaling(self, old: Points, new: Points) -> Array | None:
+        return np.minimum(new.stiffness[:, 2] / old.stiffness[:, 2], 1)

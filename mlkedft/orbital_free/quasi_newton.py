@@ -18,7 +18,7 @@ MEMORY = 12  # past steps from which the curvature is estimated
 LONGEST_STEP = 0.3  # as a fraction of the radius of the sphere
 MOST_REJECTIONS = 8  # in a row, before the direction is given up
 
-# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #05bc4f09
+# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #4fdec4a7
 def _flat(values: Array) -> Array:
     """A view with one row for each problem."""
     return values.reshape(len(values), -1)
@@ -64,7 +64,10 @@ class Landscape(Protocol):
     def move(self, points: Points, step: Array) -> Array:
         """The positions to which `step` leads."""
 
-# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #8493e0e8
+    def rescaling(self, old: Points, new: Points) -> Array | None:
+        """The factor that carries a gradient from `old` over to `new`, or None for no change."""
+
+# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #04e29c1e
 @compiled_sums
 def _sweep(
     measure: Array,
@@ -99,6 +102,11 @@ class Memory:
         slot, self.count = self.count % MEMORY, self.count + 1
         self.steps[rows, slot], self.changes[rows, slot] = step, change
         self.weights[rows, slot] = weight
+
+    def rescale(self, rows: Indices, factor: Array) -> None:
+        """Multiply the remembered changes by `factor` (n_rows, n_values)."""
+        for row, own in zip(rows, factor, strict=True):
+            self.changes[row, : self.count] *= own
 
     def before(self, vectors: Array, rows: Indices) -> Array:
         """The first loop, in place. It returns what `after` needs."""
@@ -140,7 +148,7 @@ def _judge(
     vertex = np.where(end_slope > 0, slope / (slope - end_slope), 0.25)
     return accepted, np.clip(np.nan_to_num(vertex), 0.1, 0.5)
 
-# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #448067da
+# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #cfd5bfa6
 def minimize_on_sphere(
     landscape: Landscape, start: Array, *, tolerance: float, max_iterations: int, slack: float
 ) -> tuple[Array, Flags, list[Array]]:
@@ -193,7 +201,12 @@ def minimize_on_sphere(
         ceiling = lowest[rows] + np.where(trust_energy, 1e-9, slack) * points.scale
         accepted, shorter = _judge(points, trial, step, ceiling, trust_energy)
 
-        change = _flat(trial.gradient - points.gradient)
+        before = _flat(points.gradient)
+        if (factor := landscape.rescaling(points, trial)) is not None:
+            factor = np.where(accepted[:, None], _flat(factor), 1)
+            before = before * factor
+            memory.rescale(rows, factor)
+        change = _flat(trial.gradient) - before
         curvature, slope = np.vecdot(step, change), np.vecdot(step, _flat(points.gradient))
         is_usable = accepted & (curvature > 1e-8 * np.abs(slope))
         memory.add(rows, step, change, np.where(is_usable, 1 / curvature, 0))
