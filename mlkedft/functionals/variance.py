@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['predictive_variance', 'error_scale']
 
-# %% ../../nbs/10_predictive_variance.ipynb #f15e8744
+# %% ../../nbs/10_predictive_variance.ipynb #d070a058
 import math
 
 import numpy as np
