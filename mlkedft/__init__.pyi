@@ -11,6 +11,7 @@ from mlkedft.exact.inversion import InvertedStates as InvertedStates
 from mlkedft.exact.inversion import invert as invert
 from mlkedft.exact.local_quantities import kinetic_energy_density as kinetic_energy_density
 from mlkedft.exact.local_quantities import pauli_potential as pauli_potential
+from mlkedft.exact.resolution import CoarseGridWarning as CoarseGridWarning
 from mlkedft.files.archive import load as load
 from mlkedft.files.archive import save as save
 from mlkedft.files.reading import read_density as read_density

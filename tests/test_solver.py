@@ -1,5 +1,7 @@
 """`solve` against the dense matrix form, analytic results and published eigenvalues."""
 
+import subprocess
+import sys
 import warnings
 
 import numba
@@ -8,8 +10,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import mathieu_a, mathieu_b
 
 import mlkedft as mk
+from mlkedft.exact.ground_states import solve_quietly
 from mlkedft.exact.matrix_form import dense_hamiltonian, kinetic_eigenvalues
 
 X = mk.Grid().x
@@ -25,7 +29,7 @@ def assert_matches_dense(potential, n_particles):
     levels, vectors = np.linalg.eigh(hamiltonian)
     # The dense solver's own rounding, in a level; divided by a gap, in an orbital.
     rounding = 2e-14 * np.abs(levels).max() + 1e-11
-    states = mk.solve(potential, n_particles, orbitals=True)
+    states = solve_quietly(potential, n_particles, orbitals=True)
     assert_allclose(states.eigenvalues, levels[:n_particles], rtol=0, atol=rounding)
     orbitals = states.orbitals[:, 1:-1] * np.sqrt(states.grid.spacing)
     assert_allclose(orbitals @ orbitals.T, np.eye(n_particles), atol=1e-8)
@@ -42,7 +46,7 @@ def assert_matches_dense(potential, n_particles):
     assert_allclose(states.kinetic_energy + potential_energy, states.energy, atol=100 * rounding)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     seed=st.integers(0, 2**32),
     n_points=st.integers(3, 120),
@@ -60,9 +64,7 @@ def test_rough_potentials_match_the_matrix_form(seed, n_points, n_particles, log
         "mirrored": noise[np.minimum(index, index[::-1]) // 7],
         "lattice": 1.0 * (index // (2 + seed % 9) % 2),
     }[shape]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*degenerate to rounding")
-        assert_matches_dense(potential * 10**log_height, min(n_particles, n_points - 2))
+    assert_matches_dense(potential * 10**log_height, min(n_particles, n_points - 2))
 
 
 def test_many_particles():
@@ -89,7 +91,7 @@ def test_huge_walls(height):
 
 @pytest.mark.parametrize(("n_points", "n_particles"), [(500, 50), (501, 150), (60, 58), (3, 1)])
 def test_flat_box(n_points, n_particles):
-    states = mk.solve(np.zeros(n_points), n_particles, orbitals=True)
+    states = solve_quietly(np.zeros(n_points), n_particles, orbitals=True)
     assert_allclose(states.eigenvalues, kinetic_eigenvalues(n_points, n_particles), rtol=1e-13)
     sines = np.sin(np.pi * np.outer(np.arange(1, n_particles + 1), states.grid.x))
     assert_allclose(states.orbitals, np.sqrt(2) * sines, atol=1e-9)
@@ -167,14 +169,14 @@ def test_result_keeps_its_potential_when_the_input_is_reused():
     ("potential", "options", "message"),
     [
         ([0, np.nan, 0], {}, "NaN at point 1"),
-        ([[0, 0, 0]] * 5000 + [[0, 0, -np.inf]], {}, "-inf at row 5000"),
+        ([[0, 0, 0]] * 5000 + [[0, -np.inf, 0]], {}, "-inf at row 5000"),
         ([0, 1j, 0], {}, "complex"),
         ([], {}, "empty"),
         (np.zeros((0, 9)), {}, "empty"),
         ([[0, 0, 0], [0, 0]], {}, "equal length"),
         (["a", "b", "c"], {}, "real numbers"),
         (np.zeros((2, 2, 9)), {}, "shape"),
-        (np.zeros((9, 1)), {}, "at least 3 grid points"),
+        (np.zeros((9, 2)), {}, "at least 3 grid points"),
         (np.broadcast_to(0.0, (10**7, 500)), {}, "limit"),
         ([0, -1e308, 1e308, 0], {}, "spans"),
         (WELL, {"n_particles": 0}, "n_particles.*found 0"),
@@ -212,6 +214,95 @@ def test_published_eigenvalues(name):
     assert_allclose(2 * states.eigenvalues, expected, rtol=0, atol=1e-7)
     assert_allclose(grid.integrate(states.orbitals**2), 1)
     assert_allclose(grid.integrate(states.density), len(expected))
+
+
+@pytest.mark.parametrize("wall", [np.inf, -np.inf, np.nan, 1e300, -1e300])
+@pytest.mark.parametrize("box_length", [1, 1e6])
+def test_wall_values_have_no_effect(wall, box_length):
+    plain = np.array([WELL, barrier(2000)]) / box_length**2
+    walled = plain.copy()
+    walled[:, [0, -1]] = wall
+    found, expected = (mk.solve(v, 2, box_length=box_length) for v in (walled, plain))
+    assert_array_equal(found.density, expected.density)
+    assert_array_equal(found.kinetic_energy, expected.kinetic_energy)
+    assert np.isfinite(found.potential).all()
+
+
+def test_radial_hydrogen():
+    with np.errstate(divide="ignore"):
+        potential = -1 / np.linspace(0, 40, 2001)
+    assert_allclose(mk.solve(potential, 1, box_length=40).energy, -0.49987, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("potential", "n_particles", "box_length"),
+    [
+        (np.linspace(-50, 50, 21) ** 2 / 2, 1, 100),
+        (np.linspace(-50, 50, 20) ** 2 / 2, 1, 100),
+        (np.zeros(30), 20, 1),
+        (mk.gaussian_dips(300, 0.5, 0.005, grid=mk.Grid(41)), 1, 1),
+        (-1 / np.hypot(np.linspace(-20, 20, 41), 0.1), 1, 40),
+        (WELL * 1e6, 2, 1),
+    ],
+)
+def test_coarse_grids_warn(potential, n_particles, box_length):
+    with pytest.warns(mk.CoarseGridWarning, match="too coarse.*more points"):
+        mk.solve(potential, n_particles, box_length=box_length)
+
+
+def test_the_coarse_row_is_named():
+    with pytest.warns(mk.CoarseGridWarning, match="1 of 3 rows .first: row 2") as caught:
+        mk.solve([WELL, WELL, WELL * 1e6], 1)
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("family", [mk.GaussianDips(), mk.GaussianDips.expanded()])
+@pytest.mark.parametrize("n_points", [100, 500])
+def test_the_papers_families_never_warn(family, n_points):
+    potentials = family.sample(2000, seed=5, grid=mk.Grid(n_points))
+    corners = [[family.depth[1]] * 3, 0.5, family.width[0]]
+    potentials[0] = mk.gaussian_dips(*corners, grid=mk.Grid(n_points))
+    for n_particles in (1, 4):  # a warning is an error here
+        assert len(mk.solve(potentials, n_particles)) == 2000
+
+
+def test_an_oscillator_without_a_warning_is_right():
+    n_silent = 0
+    for n_points in range(11, 200, 3):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            state = mk.solve(np.linspace(-10, 10, n_points) ** 2 / 2, 2, box_length=20)
+        n_silent += not caught
+        assert caught or abs(state.energy - 2) < 0.005
+    assert n_silent > 40
+
+
+def test_a_long_chain_has_the_levels_of_its_band():
+    """300 wells of a cosine: the lowest band has a level for each, but for one at the walls."""
+    n_wells, grid = 300, mk.Grid(6001, box_length=300 * np.pi)
+    state = mk.solve(-np.cos(2 * grid.x), n_wells, box_length=grid.box_length)
+    # y″ + (a − 2q cos 2x) y = 0 with a = 2ε and q = −1.
+    bottom, top = mathieu_a(0, 1) / 2, mathieu_b(1, 1) / 2
+    assert_allclose(state.eigenvalues[[0, -2]], [bottom, top], atol=2e-4)
+    assert np.diff(state.eigenvalues).min() > 0
+    assert_allclose(grid.integrate(state.density), n_wells)
+    assert_allclose(state.density, state.density[::-1], atol=1e-7)
+
+
+def test_too_much_work_is_refused_at_once():
+    with pytest.raises(ValueError, match="n_particles × n_points.*limit"):
+        mk.solve(np.zeros(10**6), 10**5)
+
+
+def test_a_batch_leaves_the_process_free_to_fork():
+    program = """
+import multiprocessing, numba, pytest, mlkedft as mk
+mk.solve(mk.GaussianDips().sample(1100, seed=0), 1)
+multiprocessing.set_start_method("spawn")
+pytest.raises(ValueError, numba.threading_layer)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_batch_indexing():

@@ -5,22 +5,25 @@
 # %% auto #0
 __all__ = ['GroundStates', 'solve', 'solve_quietly']
 
-# %% ../../nbs/support/exact/ground_states.ipynb #3e0f2884
+# %% ../../nbs/support/exact/ground_states.ipynb #59671574
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
-import numba
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .grid import BoxScaling, Grid
 from .numerov import LANES, solve_into
+from .resolution import CoarseGridWarning
+from ..utils import checks
 from ..utils.batch import Batch
-from ..utils.checks import Array, Flags, as_table, finite_rows, particle_count, snapshot
-from ..utils.limits import MAX_VALUES, check_limit
+from ..utils.checks import Array, Flags
+from ..utils.compiled import thread_count
+from ..utils.limits import MAX_SOLVER_WORK, MAX_VALUES, check_limit
 
-# %% ../../nbs/support/exact/ground_states.ipynb #59671574
+# %% ../../nbs/support/exact/ground_states.ipynb #b3b911bf
 @dataclass(frozen=True, eq=False, repr=False)
 class GroundStates(Batch):
     """Exact ground states, as `solve` returns them.
@@ -42,6 +45,15 @@ class GroundStates(Batch):
         Orthonormal; present if `solve` was called with `orbitals=True`.
     n_particles : int
     grid : Grid
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> states = mk.solve(mk.GaussianDips().sample(10, seed=0), n_particles=2)
+    >>> states[:4]
+    GroundStates(4 potentials, N=2, 500 points)
+    >>> states[0].eigenvalues.shape
+    (2,)
     """
 
     potential: Array
@@ -60,19 +72,20 @@ class GroundStates(Batch):
             content = f"{len(self)} potentials"
         return f"GroundStates({content}, N={self.n_particles}, {self.grid.n_points} points)"
 
-# %% ../../nbs/support/exact/ground_states.ipynb #b3b911bf
+# %% ../../nbs/support/exact/ground_states.ipynb #6b85d551
 def solve(
     potential: ArrayLike, n_particles: int, *, box_length: float = 1.0, orbitals: bool = False
 ) -> GroundStates:
     """The exact ground state of non-interacting spinless fermions between hard walls.
 
-    A large batch is shared among `numba.get_num_threads()` threads. Each result is the same as if
-    its potential had been solved alone.
+    A large batch is shared among as many threads as `NUMBA_NUM_THREADS` or `numba.set_num_threads`
+    allows. Each result is the same as if its potential had been solved alone.
 
     Parameters
     ----------
     potential : array of shape (n_points,) or (n_potentials, n_points)
-        In hartree, on evenly spaced points from wall to wall.
+        In hartree, on evenly spaced points from wall to wall. The values at the two walls have no
+        effect, and may be infinite.
     n_particles : int
         How many of the lowest orbitals are occupied.
     box_length : float
@@ -86,55 +99,92 @@ def solve(
 
     Warns
     -----
+    CoarseGridWarning
+        If the grid has too few points for the potential or its orbitals.
     RuntimeWarning
         If the highest occupied level equals the next one to rounding.
+
+    Examples
+    --------
+    A harmonic oscillator, far from the walls:
+
+    >>> import mlkedft as mk
+    >>> x = mk.Grid(401, box_length=20, origin=-10).x
+    >>> mk.solve(x**2 / 2, n_particles=3, box_length=20).eigenvalues.round(4)
+    array([0.5, 1.5, 2.5])
     """
-    table, is_single = as_table(potential, "potential")
-    states, is_degenerate = _solve(table, is_single, n_particles, box_length, orbitals)
-    _warn_if_degenerate(is_degenerate, states.n_particles)
+    table, is_single = checks.potential_table(potential)
+    states, (is_degenerate, is_coarse) = _solve(table, is_single, n_particles, box_length, orbitals)
+    if np.count_nonzero(is_coarse):
+        warnings.warn(
+            f"The grid is too coarse for the potential{_where(is_coarse)}: {table.shape[1]} points"
+            f", {states.grid.spacing:.3g} bohr apart, do not resolve it or its orbitals, so the "
+            "result may be far off. Use more points or a shorter box, and check the units.",
+            CoarseGridWarning,
+            stacklevel=2,
+        )
+    if np.count_nonzero(is_degenerate):
+        warnings.warn(
+            f"Level {states.n_particles}, the highest occupied, is degenerate to rounding with the "
+            f"next{_where(is_degenerate)}, so the density is not unique. Change n_particles or "
+            "break the symmetry.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return states
 
 
 def solve_quietly(
     potential: ArrayLike, n_particles: int, *, box_length: float = 1.0, orbitals: bool = False
 ) -> GroundStates:
-    """`solve` without its warnings, for potentials that the package has made itself."""
-    return _solve(*as_table(potential, "potential"), n_particles, box_length, orbitals)[0]
+    """`solve` for potentials that the package has made: no warnings, and no doubts about layout."""
+    array = np.asarray(potential)
+    return _solve(np.atleast_2d(array), array.ndim == 1, n_particles, box_length, orbitals)[0]
 
 
+def _where(is_affected: Flags) -> str:
+    rows = is_affected.nonzero()[0]
+    words = f" in {len(rows)} of {len(is_affected)} rows (first: row {rows[0]})"
+    return words if len(is_affected) > 1 else ""
+
+# %% ../../nbs/support/exact/ground_states.ipynb #b55258bf
 def _solve(
-    table: Array, is_single: bool, n_particles: int, box_length: float, orbitals: bool
+    table: NDArray[Any], is_single: bool, n_particles: int, box_length: float, orbitals: bool
 ) -> tuple[GroundStates, Flags]:
+    """The states, and flags (2, n_rows): which rows are degenerate, and which are not resolved."""
     n_rows, n_points = table.shape
-    n_particles = particle_count(n_particles, n_points)
+    n_particles = checks.particle_count(n_particles, n_points)
     scaling, grid = BoxScaling(box_length), Grid(n_points, box_length)
-    n_orbital_values = n_particles * (table.size if orbitals else n_points)
-    check_limit("values in the orbitals", n_orbital_values, MAX_VALUES)
+    check_limit("n_particles × n_points", n_particles * n_points, MAX_SOLVER_WORK)
+    check_limit("values in the orbitals", n_particles * table.size if orbitals else 0, MAX_VALUES)
     levels, density = np.empty((n_rows, n_particles)), np.empty(table.shape)
     kinetic, kept = np.empty(n_rows), np.zeros((n_rows, n_particles if orbitals else 0, n_points))
-    step = LANES * max(1, 4096 // n_points)
+    flags, step = np.empty((2, n_rows), bool), LANES * max(1, 2048 // n_points)
 
-    def solve_chunk(start: int) -> Flags:
+    def solve_chunk(start: int) -> None:
         rows = slice(start, start + step)
-        unit_potential = scaling.unit_energy(finite_rows(table, "potential", rows))
-        _, is_degenerate = solve_into(
-            unit_potential, levels[rows], density[rows], kinetic[rows], kept[rows]
+        unit_potential = checks.potential_rows(table, rows=rows, jumps=False)
+        if scaling.box_length != 1:
+            with np.errstate(over="ignore"):  # harmless at the walls, and refused between them
+                unit_potential = scaling.unit_energy(unit_potential)
+        _, flags[0, rows] = solve_into(
+            unit_potential, levels[rows], density[rows], kinetic[rows], kept[rows], flags[1, rows]
         )
         if scaling.box_length != 1:
             density[rows], kept[rows] = scaling.density(density[rows]), scaling.orbital(kept[rows])
-        return is_degenerate
 
     starts = range(0, n_rows, step)
-    if len(starts) > 1 and (n_threads := numba.get_num_threads()) > 1:
+    if len(starts) > 1 and (n_threads := thread_count()) > 1:
         with ThreadPoolExecutor(n_threads) as pool:
-            flags = list(pool.map(solve_chunk, starts))
+            list(pool.map(solve_chunk, starts))
     else:
-        flags = [solve_chunk(start) for start in starts]
+        for start in starts:
+            solve_chunk(start)
 
     levels, kinetic = scaling.energy(levels), scaling.energy(kinetic)
     pick = 0 if is_single else slice(None)
     states = GroundStates(
-        potential=snapshot(table)[pick],
+        potential=checks.potential_snapshot(table)[pick],
         density=density[pick],
         kinetic_energy=kinetic[pick],
         energy=levels.sum(axis=1)[pick],
@@ -143,16 +193,4 @@ def _solve(
         n_particles=n_particles,
         grid=grid,
     )
-    return states, np.concatenate(flags)
-
-
-def _warn_if_degenerate(is_degenerate: Flags, n_particles: int) -> None:
-    rows = is_degenerate.nonzero()[0]
-    if len(rows):
-        where = f" in {len(rows)} potentials (first: row {rows[0]})" * (len(is_degenerate) > 1)
-        warnings.warn(
-            f"Level {n_particles}, the highest occupied, is degenerate to rounding with the next"
-            f"{where}, so the density is not unique. Change n_particles or break the symmetry.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    return states, flags

@@ -7,7 +7,6 @@ __all__ = ['dense_hamiltonian', 'kinetic_eigenvalues', 'sine_transform', 'orbita
 
 # %% ../../nbs/support/exact/matrix_form.ipynb #4b5c002b
 import numpy as np
-from scipy.fft import dst
 
 from ..utils.checks import Array
 
@@ -31,6 +30,8 @@ def kinetic_eigenvalues(n_points: int, n_levels: int | None = None) -> Array:
 
 def sine_transform(interior: Array) -> Array:
     """Orthonormal sine coefficients along the last axis. The transform is its own inverse."""
+    from scipy.fft import dst  # slow to import, and `solve` does without it
+
     return np.asarray(dst(interior, type=1, norm="ortho"), dtype=np.float64)
 
 
