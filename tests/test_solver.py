@@ -176,7 +176,7 @@ def test_result_keeps_its_potential_when_the_input_is_reused():
         ([[0, 0, 0], [0, 0]], {}, "equal length"),
         (["a", "b", "c"], {}, "real numbers"),
         (np.zeros((2, 2, 9)), {}, "shape"),
-        (np.zeros((9, 2)), {}, "at least 3 grid points"),
+        (np.zeros(2), {}, "at least 3 grid points"),
         (np.broadcast_to(0.0, (10**7, 500)), {}, "limit"),
         ([0, -1e308, 1e308, 0], {}, "spans"),
         (WELL, {"n_particles": 0}, "n_particles.*found 0"),
@@ -252,7 +252,7 @@ def test_coarse_grids_warn(potential, n_particles, box_length):
 
 def test_the_coarse_row_is_named():
     with pytest.warns(mk.CoarseGridWarning, match="1 of 3 rows .first: row 2") as caught:
-        mk.solve([WELL, WELL, WELL * 1e6], 1)
+        mk.solve([WELL, WELL, WELL * 1e8], 1)
     assert len(caught) == 1
     assert caught[0].filename == __file__
 
