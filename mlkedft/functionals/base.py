@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['BaseFunctional']
 
-# %% ../../nbs/support/functionals/base.ipynb #e6767181
+# %% ../../nbs/support/functionals/base.ipynb #f770a2d0
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,7 +17,7 @@ from ..exact.grid import BoxScaling
 from .interface import Functional, SearchInterface
 from ..utils.checks import Array, chunks, density_rows, density_table
 
-# %% ../../nbs/support/functionals/base.ipynb #2e04f402
+# %% ../../nbs/support/functionals/base.ipynb #3d049211
 class BaseFunctional(SearchInterface):
     """The base of a functional: write `_predict` and `_derivative` for batches in the unit box.
 
@@ -51,6 +51,13 @@ class BaseFunctional(SearchInterface):
 
     def unit_derivative(self, density: Array) -> Array:
         return self._derivative(density)
+
+    def in_box(self, box: BoxScaling) -> Self:
+        """This functional when the unit box stands for `box`; itself, if T scales as it should."""
+        return self
+
+    def for_search(self, box: BoxScaling) -> SearchInterface:
+        return self.in_box(box)
 
     def _row_size(self, n_points: int) -> int:
         """Values in the largest temporary array per density, which sets the chunk size."""
@@ -101,13 +108,19 @@ class BaseFunctional(SearchInterface):
         float or array of shape (n_densities,)
         """
         return self._evaluate(
-            lambda unit, box: box.energy(self._predict(unit)), density, box_length, warn=True
+            lambda unit, box: box.energy(self.in_box(box)._predict(unit)),
+            density,
+            box_length,
+            warn=True,
         )
 
     def derivative(self, density: ArrayLike, *, box_length: float | None = None) -> Array:
         """Functional derivative δT/δn in hartree, with the shape of `density`."""
         return self._evaluate(
-            lambda unit, box: box.energy(self._derivative(unit)), density, box_length, warn=True
+            lambda unit, box: box.energy(self.in_box(box)._derivative(unit)),
+            density,
+            box_length,
+            warn=True,
         )
 
     # So that `np.float64(0.2) * functional` comes here, and does not build an array.

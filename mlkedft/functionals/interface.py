@@ -15,14 +15,27 @@ import numpy as np
 from ..exact.grid import BoxScaling
 from ..utils.checks import Array, Flags
 
-# %% ../../nbs/support/functionals/interface.ipynb #45f9d4f0
+# %% ../../nbs/support/functionals/interface.ipynb #1dc35805
 @runtime_checkable
 class Functional(Protocol):
     """Anything with `predict` and `derivative`; no base class is needed.
 
     `minimize_energy` hands a functional of your own one density at a time, of shape (n_points,)
-    and scaled to the unit box, so the spacing is `1 / (n_points - 1)`. If it also has
+    and scaled to the unit box, so the spacing is `1 / (n_points - 1)`. A method that has a
+    parameter `box_length` gets the true density and that length instead. If there is also an
     `is_reliable(density)`, the result's `reliable` follows that.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> class Contact:
+    ...     def predict(self, density, box_length=1.0):
+    ...         return mk.Grid(len(density), box_length).integrate(density**2)
+    ...
+    ...     def derivative(self, density, box_length=1.0):
+    ...         return 2 * density
+    >>> isinstance(Contact(), mk.Functional)
+    True
     """
 
     def predict(self, density: Array, /) -> Any:
@@ -44,7 +57,7 @@ class Restriction(Protocol):
 
     def value_and_gradient(self, points: Array) -> tuple[Array, Array]: ...
 
-# %% ../../nbs/support/functionals/interface.ipynb #270f89ec
+# %% ../../nbs/support/functionals/interface.ipynb #df83df15
 class SearchInterface:
     """All that a search may ask. Densities are batches (n_rows, n_points) in the unit box."""
 
@@ -75,11 +88,12 @@ class SearchInterface:
         return None
 
     def weizsacker_weight(self) -> float:
-        """How many times T_W is part of T, if the search may take that part into its own hands.
-
-        Any value but zero promises that `pauli_and_derivative` has an exact gradient.
-        """
+        """How many times T_W is part of T, if the search may take that part into its own hands."""
         return 0.0
+
+    def has_exact_gradient(self) -> bool:
+        """Whether the derivative is known to match the energy, so that a search need not check."""
+        return self.weizsacker_weight() != 0
 
     def pauli_and_derivative(self, density: Array) -> tuple[Array, Array]:
         """T less `weizsacker_weight()` times T_W, and its derivative."""

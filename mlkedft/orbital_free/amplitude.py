@@ -13,6 +13,9 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+
+from ..exact.matrix_form import sine_transform
+from ..functionals.interface import SearchInterface
 from .amplitude_energy import AmplitudeEnergy as AmplitudeEnergy
 from .amplitude_energy import Interaction
 from .amplitude_energy import amplitude_of as amplitude_of
@@ -23,9 +26,6 @@ from .amplitude_energy import kinetic_and_gradient as kinetic_and_gradient
 from .amplitude_energy import ripple_stiffness as ripple_stiffness
 from .amplitude_energy import splits_off_weizsacker as splits_off_weizsacker
 from .log_amplitude import LogAmplitudeEnergy
-
-from ..exact.matrix_form import sine_transform
-from ..functionals.interface import SearchInterface
 from .quasi_newton import Points, minimize_on_sphere
 from ..utils.checks import Array, Flags, Indices
 
@@ -41,10 +41,10 @@ _all_ = [
     "splits_off_weizsacker",
 ]
 
-# %% ../../nbs/support/orbital_free/amplitude.ipynb #4790c42e
+# %% ../../nbs/support/orbital_free/amplitude.ipynb #08cacce5
 def derivative_mismatch(functional: SearchInterface, n_particles: int, n_points: int) -> float:
     """The relative difference between a finite difference of T and what δT/δn predicts for it."""
-    if splits_off_weizsacker(functional):
+    if functional.has_exact_gradient():
         return 0.0
     x = np.linspace(0, 1, n_points)[1:-1]
     tilts = 1 + 1e-4 * np.array([[-1], [0], [1]])
