@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .kinds import assemble, take_apart
 
-# %% ../../nbs/support/files/tree.ipynb #647ab5d7
+# %% ../../nbs/support/files/tree.ipynb #76e353dc
 def encode(value: object, name: str, arrays: dict[str, NDArray[Any]]) -> Any:
     """The tree for `value`. Its arrays go into `arrays`, under names that start with `name`."""
     if isinstance(value, np.generic):
@@ -51,7 +51,7 @@ def decode(tree: Any, take_array: Callable[[str], NDArray[Any]], name: str = "")
             return take_array(array_name)
         case {"rows": {"array": str(rows_name)}, "lengths": {"array": str(lengths_name)}}:
             rows, lengths = take_array(rows_name), take_array(lengths_name)
-            if lengths.min() < 1 or lengths.max() > len(rows) or lengths.sum() != len(rows):
+            if lengths.min() < 0 or lengths.max() > len(rows) or lengths.sum() != len(rows):
                 raise ValueError(f"{lengths_name} does not fit {rows_name}.")
             return tuple(np.split(rows, lengths.cumsum()[:-1]))
         case {"list": list(items)}:
