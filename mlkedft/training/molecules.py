@@ -11,14 +11,14 @@ import zlib
 from functools import cache
 
 import numpy as np
-from ..molecules.kohn_sham import solve_kohn_sham
-from .states import log_uniform, state_of
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from ..exact.grid import Grid
 from ..exact.ground_states import GroundStates, solve_quietly
+from ..molecules.kohn_sham import solve_kohn_sham
 from ..molecules.systems import ElectronSystem, molecule
+from .states import log_uniform, state_of
 from ..utils.checks import Array
 
 # %% ../../nbs/support/training/molecules.ipynb #d644ebed
@@ -69,7 +69,7 @@ def made_up_molecule(rng: np.random.Generator) -> ElectronSystem:
     positions = np.r_[0, np.cumsum(bonds)]
     return molecule(moved, positions, n_electrons=n_electrons, n_unpaired=n_unpaired, grid=grid)
 
-# %% ../../nbs/support/training/molecules.ipynb #474413df
+# %% ../../nbs/support/training/molecules.ipynb #3d269336
 @cache
 def _log_atom(charge: int) -> CubicSpline:
     atom = solve_kohn_sham(molecule([charge], [0.0], grid=Grid(401, 40.0, -20.0)))
@@ -94,11 +94,12 @@ def molecule_states(rng: np.random.Generator) -> list[GroundStates]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a state is exact in its potential, self-consistent or not
         system = made_up_molecule(rng)
-        result = solve_kohn_sham(system, max_iterations=40)
+        result = solve_kohn_sham(system, tolerance=1e-3, max_iterations=16)
         counts = np.rint(system.grid.integrate(result.spin_densities)).astype(int)
         potentials = result.potentials * system.grid.box_length**2
         spins = range(2 if system.n_unpaired else 1)
         states = [solve_quietly(potentials[s], counts[s]) for s in spins if counts[s] > 1]
         if counts[0] <= 4 and counts[1] in (0, counts[0]) and len(system.charges) > 1:
-            states.append(state_of(_like_atoms(system, states[0].density, rng)))
+            for _ in range(3 if system.charges.max() < 1.5 else 1):  # hydrogen correlates most
+                states.append(state_of(_like_atoms(system, states[0].density, rng), 20))
     return states

@@ -17,7 +17,7 @@ from ..exact.inversion import invert
 from ..functionals.links.fitting import Examples, examples, join
 from ..utils.checks import Array
 
-# %% ../../nbs/support/training/states.ipynb #35db5a4a
+# %% ../../nbs/support/training/states.ipynb #59561e09
 def log_uniform(rng: np.random.Generator, low: float, high: float, *shape: int) -> Array:
     return np.asarray(np.exp(rng.uniform(np.log(low), np.log(high), shape)))
 
@@ -50,11 +50,11 @@ def rippled(
     return solve_quietly(state.potential + square * heights * ripples, state.n_particles)
 
 
-def state_of(density: Array) -> GroundStates:
+def state_of(density: Array, max_iterations: int = 40) -> GroundStates:
     """The exact state with this density, or one near it if the inversion does not converge."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        found = invert(density, max_iterations=40)
+        found = invert(density, max_iterations=max_iterations)
     return solve_quietly(found.potential, found.n_particles)
 
 # %% ../../nbs/support/training/states.ipynb #d2c6ddf3

@@ -9,8 +9,8 @@ __all__ = ['CONDUCTANCE_UNIT', 'KINK_WIDTH', 'N_FEATURES', 'Chain', 'Links', 'bo
 from typing import NamedTuple
 
 import numpy as np
-from .cells import N_MOMENTS, N_WINDOWS, Cells
 
+from .cells import N_MOMENTS, N_WINDOWS, Cells
 from ...utils.checks import Array, Flags, Indices
 
 # %% ../../../nbs/support/functionals/links/features.ipynb #73afd7b8
@@ -51,7 +51,7 @@ def _mirror(features: Array) -> Array:
     mirrored: Array = features[::-1].take(_MIRROR_ORDER, axis=1) * _MIRROR_SIGN
     return mirrored
 
-# %% ../../../nbs/support/functionals/links/features.ipynb #82626630
+# %% ../../../nbs/support/functionals/links/features.ipynb #76ef6687
 class Links:
     """The N − 1 links of each of some unit-box densities (n_rows, n_points).
 
@@ -74,6 +74,7 @@ class Links:
         density[:, [0, -1]] = 0
         self._excess = density.sum(axis=1) / (density.shape[1] - 1) / n_particles
         self._density, self.n_particles = density / self._excess[:, None], n_particles
+        self.shape = density.shape
         self.cells = cells = Cells(self._density, n_particles)
         self.row = np.repeat(np.arange(len(density)), n_particles - 1)
         self.left_cell = left = np.arange(len(self.row)) + self.row

@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['Network', 'new_network', 'Pass']
 
-# %% ../../../nbs/support/functionals/links/network.ipynb #0e12f78d
+# %% ../../../nbs/support/functionals/links/network.ipynb #c5d9f831
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from .features import N_FEATURES, Chain, both_ways
 from numpy.typing import DTypeLike
 
+from .features import N_FEATURES, Chain, both_ways
 from ...utils.checks import Array
 
-# %% ../../../nbs/support/functionals/links/network.ipynb #5fa0e9f2
+# %% ../../../nbs/support/functionals/links/network.ipynb #d59a2856
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
     """The weights of a network that gives one number for each link."""
@@ -37,6 +38,18 @@ class Network:
         """A copy in another precision."""
         layers = tuple(layer.astype(dtype) for layer in self.layers)
         return Network(self.center.astype(dtype), self.whitening.astype(dtype), layers)
+
+    def to_arrays(self, prefix: str = "") -> dict[str, Array]:
+        """The weights by name, not copied."""
+        layers = {f"{prefix}layer_{index}": layer for index, layer in enumerate(self.layers)}
+        return {f"{prefix}center": self.center, f"{prefix}whitening": self.whitening} | layers
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], prefix: str = "") -> "Network":
+        """The inverse of `to_arrays`."""
+        n_layers = sum(name.startswith(f"{prefix}layer_") for name in arrays)
+        layers = tuple(arrays[f"{prefix}layer_{index}"] for index in range(n_layers))
+        return cls(arrays[f"{prefix}center"], arrays[f"{prefix}whitening"], layers)
 
     def whiten(self, features: Array) -> Array:
         return (features - self.center) @ self.whitening
