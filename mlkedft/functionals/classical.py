@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['fit_gradient_coefficient', 'local_derivative', 'local_energy', 'weizsacker_derivative', 'weizsacker_energy',
-           'LocalDensity', 'VonWeizsacker', 'GradientExpansion']
+           'warn_of_jumps', 'LocalDensity', 'VonWeizsacker', 'GradientExpansion']
 
 # %% ../../nbs/support/functionals/classical.ipynb #d1885416
 import warnings
@@ -12,17 +12,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from .fitted_box import particle_counts
 from numpy.typing import ArrayLike, NDArray
 
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
 from . import formulas
 from .base import BaseFunctional
+from .fitted_box import particle_counts
 from .stiffness import unresolved_energy
 from ..utils.checks import Array, Flags, finite_number
 
-# %% ../../nbs/support/functionals/classical.ipynb #ddc6c4d4
-def _warn_of_jumps(density: NDArray[Any]) -> None:
+# %% ../../nbs/support/functionals/classical.ipynb #74a1cdf0
+def warn_of_jumps(density: NDArray[Any]) -> None:
     at_walls = np.maximum(density[:, 0], density[:, -1])
     rows = np.flatnonzero(at_walls > 1e-20)  # few, as a rule, which spares a pass over the batch
     if any(at_walls[row] > 1e-3 * density[row].max() for row in rows):
@@ -83,7 +83,7 @@ class VonWeizsacker(BaseFunctional):
         return np.zeros(len(density)), np.zeros_like(density)
 
     def _warn_about(self, density: NDArray[Any]) -> None:
-        _warn_of_jumps(density)
+        warn_of_jumps(density)
 
     def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:
         if type(self).is_reliable is not VonWeizsacker.is_reliable:  # an override decides
@@ -129,7 +129,7 @@ class GradientExpansion(BaseFunctional):
         finite_number(self.coefficient, "coefficient")
 
     def _warn_about(self, density: NDArray[Any]) -> None:
-        _warn_of_jumps(density)
+        warn_of_jumps(density)
 
     def _predict(self, density: Array) -> Array:
         return formulas.local_energy(density) - self.coefficient * formulas.weizsacker_energy(

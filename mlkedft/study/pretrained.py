@@ -7,10 +7,11 @@
 __all__ = ['TRAINING_SIZES', 'training_pool', 'fit_to_states', 'pick_actively', 'build_pretrained', 'pretrained_functional',
            'main']
 
-# %% ../../nbs/support/study/pretrained.ipynb #47b7a810
+# %% ../../nbs/support/study/pretrained.ipynb #8d461889
 import argparse
 from importlib.resources import as_file, files
 from pathlib import Path
+from typing import Literal, overload
 
 import numpy as np
 from tqdm import tqdm
@@ -18,6 +19,7 @@ from tqdm import tqdm
 from ..exact.ground_states import GroundStates, solve
 from ..files.archive import load, save
 from ..functionals.active_learning import select_by_variance
+from ..functionals.links.model import LinkFunctional, shipped_links
 from ..functionals.transferable import TransferableFunctional
 from .shapes import TRAINING_SHAPES, sample_shapes
 from ..utils.checks import Array
@@ -46,7 +48,7 @@ def pick_actively(
     picks = select_by_variance(start, pool.density[n_start:], n_total - n_start)
     return pool[np.r_[:n_start, n_start + picks]]
 
-# %% ../../nbs/support/study/pretrained.ipynb #0128e4a3
+# %% ../../nbs/support/study/pretrained.ipynb #5af5da43
 TRAINING_SIZES = {2: 160, 3: 130, 4: 110, 5: 90, 6: 90, 7: 90, 8: 90}
 
 
@@ -62,13 +64,42 @@ def build_pretrained(
     return fit_to_states(states, n_modes)
 
 
-def pretrained_functional() -> TransferableFunctional:
-    """A `TransferableFunctional` for 1 to 8 particles, ready for use on any grid.
+@overload
+def pretrained_functional(name: Literal["transferable"] = ...) -> TransferableFunctional: ...
 
-    Its domain is smooth potentials that span up to about 50 hartree in the unit box, or 50/L² in
-    a box of L bohr. There a search nearly always finds the total energy to 1 kcal/mol. Anywhere,
-    check `is_reliable`, or `reliable` on the result of `minimize_energy`.
+
+@overload
+def pretrained_functional(name: Literal["links"]) -> LinkFunctional: ...
+
+
+def pretrained_functional(name: str = "transferable") -> TransferableFunctional | LinkFunctional:
+    """A trained functional, ready for use on any grid.
+
+    Anywhere, check its `is_reliable`, or `reliable` on the result of a search.
+
+    Parameters
+    ----------
+    name : {"transferable", "links"}
+        "transferable" is a `TransferableFunctional` for 1 to 8 particles. Its domain is smooth
+        potentials that span up to about 50 hartree in the unit box, or 50/L² in a box of L bohr.
+        There a search nearly always finds the total energy to 1 kcal/mol.
+
+        "links" is a `LinkFunctional` for any number of particles. It is the one for molecules,
+        chains, barriers, and any other density that splits.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> lih = mk.solve_kohn_sham(mk.molecule(["Li", "H"], [0.0, 3.0]))
+    >>> model = mk.pretrained_functional("links")
+    >>> found = model.predict(lih.spin_densities, box_length=lih.grid.box_length).sum()
+    >>> print(abs(found - lih.kinetic_energy) * mk.HARTREE_TO_KCAL < 1)
+    True
     """
+    if not isinstance(name, str) or name not in ("transferable", "links"):
+        raise ValueError(f'name must be "transferable" or "links", found {name!r:.40}.')
+    if name == "links":
+        return shipped_links()
     with as_file(files("mlkedft") / "data/pretrained.npz") as path:
         model: TransferableFunctional = load(path)
     return model

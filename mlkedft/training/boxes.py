@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['landscape', 'bumps', 'periodic', 'bowl', 'box_potentials', 'box_state', 'cut_states']
 
-# %% ../../nbs/support/training/boxes.ipynb #32e69ca4
+# %% ../../nbs/support/training/boxes.ipynb #1f38585f
 import numpy as np
 
 from ..exact.ground_states import GroundStates, solve_quietly
-from .states import log_uniform, smooth_noise
+from ..functionals.links.states import log_uniform, smooth_noise
 from ..utils.checks import Array
 
 # %% ../../nbs/support/training/boxes.ipynb #d775a466

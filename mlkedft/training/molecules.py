@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ELEMENT_SHARES', 'LONGEST_CHAIN', 'is_held_out', 'made_up_molecule', 'molecule_states']
 
-# %% ../../nbs/support/training/molecules.ipynb #1a672f93
+# %% ../../nbs/support/training/molecules.ipynb #68e4887f
 import warnings
 import zlib
 from functools import cache
@@ -16,9 +16,9 @@ from scipy.interpolate import CubicSpline
 
 from ..exact.grid import Grid
 from ..exact.ground_states import GroundStates, solve_quietly
+from ..functionals.links.states import log_uniform, state_of
 from ..molecules.kohn_sham import solve_kohn_sham
 from ..molecules.systems import ElectronSystem, molecule
-from .states import log_uniform, state_of
 from ..utils.checks import Array
 
 # %% ../../nbs/support/training/molecules.ipynb #d644ebed

@@ -5,24 +5,24 @@
 # %% auto #0
 __all__ = ['RATE', 'WARM_UP', 'SHARES', 'HUNTED_SHARES', 'Recipe', 'Run']
 
-# %% ../../nbs/support/training/rounds.ipynb #a64722b7
+# %% ../../nbs/support/training/rounds.ipynb #47d6b3b1
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from ..functionals.links.energy import LinkEnergy
-from .checkpoints import Checkpoints
-from .hunt import hunt_in_boxes, hunt_in_molecule
 
 from ..exact.ground_states import GroundStates
+from ..functionals.links.energy import LinkEnergy
 from ..functionals.links.fitting import Examples, descend, join, predictions, starting_network
 from ..functionals.links.network import Network
 from ..functionals.links.soap import Soap
+from ..functionals.links.states import labelled, rippled
 from .boxes import box_state, cut_states
+from .checkpoints import Checkpoints
+from .hunt import hunt_in_boxes, hunt_in_molecule
 from .molecules import molecule_states
-from .states import labelled, rippled
 from ..utils.parallel import run_tasks
 
 # %% ../../nbs/support/training/rounds.ipynb #2c5eeb0b

@@ -5,11 +5,13 @@
 # %% auto #0
 __all__ = ['links_of', 'pauli_energy', 'pauli_and_derivative', 'LinkEnergy']
 
-# %% ../../../nbs/support/functionals/links/energy.ipynb #9994f03d
+# %% ../../../nbs/support/functionals/links/energy.ipynb #cf6bc9f9
 import numpy as np
 
+from ...exact.grid import BoxScaling
 from ..base import BaseFunctional
 from ..classical import weizsacker_derivative, weizsacker_energy
+from ..interface import SearchInterface
 from .features import Links, both_ways, fold, fold_features
 from .fitting import LARGEST_OUTPUT, link_factors
 from .network import Network, Pass
@@ -40,7 +42,7 @@ def pauli_and_derivative(network: Network, links: Links) -> tuple[Array, Array]:
     derivative = links.derivative(factor, fold_features(by_features), fold(by_gate))
     return links.total(links.prefactor * factor), derivative
 
-# %% ../../../nbs/support/functionals/links/energy.ipynb #f9a79a70
+# %% ../../../nbs/support/functionals/links/energy.ipynb #4d2dc38a
 class LinkEnergy(BaseFunctional):
     """The functional that a network in double precision defines, without any verdict."""
 
@@ -53,6 +55,9 @@ class LinkEnergy(BaseFunctional):
 
     def _derivative(self, density: Array) -> Array:
         return weizsacker_derivative(density) + self.pauli_and_derivative(density)[1]
+
+    def for_search(self, box: BoxScaling) -> SearchInterface:
+        return LinkEnergy(self.network)
 
     def weizsacker_weight(self) -> float:
         return 1.0

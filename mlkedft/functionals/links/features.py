@@ -51,7 +51,7 @@ def _mirror(features: Array) -> Array:
     mirrored: Array = features[::-1].take(_MIRROR_ORDER, axis=1) * _MIRROR_SIGN
     return mirrored
 
-# %% ../../../nbs/support/functionals/links/features.ipynb #76ef6687
+# %% ../../../nbs/support/functionals/links/features.ipynb #a4455a16
 class Links:
     """The N − 1 links of each of some unit-box densities (n_rows, n_points).
 
@@ -101,6 +101,22 @@ class Links:
     def total(self, per_link: Array) -> Array:
         """Sums over the links of each density: (n_links,) gives (n_rows,)."""
         return np.bincount(self.row, per_link, len(self._density)).astype(np.float64)
+
+    @property
+    def particles_per_point(self) -> Array:
+        """How coarse the grid is for the denser of each link's two cells; (n_links,)."""
+        level, left = self.cells.level, self.left_cell
+        return np.asarray(np.exp(np.maximum(level[left], level[left + 1])) / (self.shape[1] - 1))
+
+    def spread(self, per_link: Array) -> Array:
+        """Curves of the densities' shape, each of which integrates to its `total(per_link)`."""
+        index, place, density = self.cells.index, self.cells.place, self._density.ravel()
+        n_ends, behind, ahead = len(self.cells.level) + 1, density * (1 - place), density * place
+        weights = np.bincount(index, behind, n_ends) + np.bincount(index + 1, ahead, n_ends)
+        each = np.zeros(n_ends)
+        each[self.left_cell + 1] = per_link * (self.shape[1] - 1)
+        each /= np.maximum(weights, 1e-300)
+        return np.asarray(each[index] * behind + each[index + 1] * ahead).reshape(self.shape)
 
     def derivative(self, factor: Array, by_features: Array, by_gate: Array) -> Array:
         """δ/δn of Σ prefactor × factor, with the shape of the densities.
