@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['Reading', 'runs_along_rows', 'interpret']
 
-# %% ../../nbs/support/files/columns.ipynb #eb622fe8
+# %% ../../nbs/support/files/columns.ipynb #f05f7ca0
 import re
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..exact.grid import Grid
 from .names import column_role, split_name
 from .positions import grid_through, is_even
 from .tables import Table
-from .units import ATOMIC, HOW_TO_STATE, mentioned_units, unit_sizes
+from .units import ATOMIC, HOW_TO_STATE, mentioned_units, plain_spelling, unit_sizes
 from ..utils.checks import Array, lowest_allowed, potential_rows
 from ..utils.orientation import FEWEST_POINTS, resembles_density, roughness, starts_with_jump
 
@@ -34,7 +35,7 @@ class Reading:
         """The values, of shape (n_points,) if there is one curve."""
         return np.ascontiguousarray(self.values[0] if len(self.values) == 1 else self.values)
 
-# %% ../../nbs/support/files/columns.ipynb #a90a6b91
+# %% ../../nbs/support/files/columns.ipynb #afb2358f
 def runs_along_rows(values: Array) -> bool:
     """Whether each row of this unnamed table is a curve."""
     n_rows, n_columns = values.shape
@@ -60,7 +61,8 @@ def _upright(table: Table, quantity: str) -> Table:
             f"the values run along the rows, and the first row is evenly spaced, so it may be x or "
             f"a {quantity}. Transpose it: save np.column_stack([x, *values])."
         )
-    if table.lines is not None and is_even(values[:, 0]):
+    may_be_table = len(values) >= FEWEST_POINTS or starts_with_jump(values).any()
+    if table.lines is not None and may_be_table and is_even(values[:, 0]):
         table.doubts.append(
             f"each of the {len(values)} rows was read as a {quantity} on {values.shape[1]} points. "
             "If the first column is x, name it so in a header."
@@ -171,7 +173,7 @@ def _check_without_positions(table: Table, column: int, quantity: str) -> None:
             raise ValueError(f"{doubt} Fill in the second column, or name the first '{quantity}'.")
         table.doubts.append(f"{doubt} It was read as the {quantity}.")
 
-# %% ../../nbs/support/files/columns.ipynb #331b0251
+# %% ../../nbs/support/files/columns.ipynb #96793976
 def _unit_of(table: Table, column: int, kind: str, stated: dict[str, str]) -> str:
     """The unit of a column, or "" if nobody gives one."""
     if kind in stated or not table.names:
@@ -213,8 +215,9 @@ def _sizes(
 
     is_open = {"length": x_column is not None and not x_unit, kind: "" in sizes}
     is_open["length"] |= kind == "density" and "" in sizes and not x_unit
-    for number, text in table.notes:
-        if found := [unit for of, unit in mentioned_units(text) if is_open.get(of)]:
+    for number, text in table.notes:  # the header among them, less the units taken from it
+        rest = reduce(lambda line, unit: line.replace(unit, ""), sizes, plain_spelling(text[:1000]))
+        if found := [unit for of, unit in mentioned_units(rest) if is_open.get(of)]:
             table.doubts.append(
                 f"line {number} mentions {' and '.join(dict.fromkeys(found))}, but only a column's "
                 f"name sets its unit, so atomic units were assumed. {HOW_TO_STATE}"

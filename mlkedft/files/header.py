@@ -18,7 +18,7 @@ _PROSE = re.compile(
     r"(?<!\S)(?:vs\.?|versus|against|and|with|for|is|are|all|units?(?! of))(?![^\s:=])", re.I
 )
 
-# %% ../../nbs/support/files/header.ipynb #58d5bc55
+# %% ../../nbs/support/files/header.ipynb #44e1a4ef
 def _bare(text: str) -> str:
     """A header without its comment mark, a leading "columns:" or numbers before the names."""
     text = re.sub(
@@ -76,6 +76,9 @@ def _are_labels(names: Sequence[str]) -> bool:
 
 def _unit_row(text: str, layout: Layout) -> list[str] | None:
     """The units on a line that holds nothing else, as in "(nm)  (eV)"."""
+    labels = (split_name(cell)[0] for cell in _header_cells(text, layout.delimiter))
+    if "x" in map(column_role, labels):
+        return None
     for cells in _readings(text, layout):
         units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell).strip("- ") for cell in cells]
         are_known = [is_unit(unit) for unit in units if unit]
@@ -94,7 +97,14 @@ def column_names(line: Line, layout: Layout) -> list[str] | None:
     cells = _header_cells(text, layout.delimiter)
     if width > 1 and cells == ["", *map(str, range(width - 1))]:
         return cells  # pandas, for columns that have no names
-    if width > 1 and column_role(split_name(_bare(text))[0]) in ("potential", "density"):
+    is_values = column_role(split_name(_bare(text))[0]) in ("potential", "density")
+    words = re.split(r"[\s,;|]+", text)
+    if (
+        width > 1
+        and is_values
+        and "x" not in map(column_role, words)
+        and not re.search("[,;|\t]", text)
+    ):
         return None  # "Potential energy" is one name, and so a title
     if _PROSE.search(text) and (
         is_comment or layout.delimiter == " " or len(cells) < max(width, 2)

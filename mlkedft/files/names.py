@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LONGEST_NAME', 'split_name', 'column_role', 'cuts_at_blanks']
 
-# %% ../../nbs/support/files/names.ipynb #f53c2c82
+# %% ../../nbs/support/files/names.ipynb #e1a6afd1
 import re
 from functools import lru_cache
 
@@ -34,17 +34,22 @@ _ROLES = {
 _ROLE_OF_KIND = {"length": "x", "energy": "potential", "density": "density"}
 # What may stand in brackets without being a unit: V(x), V(x, t), V(2), V(k=3).
 _ARGUMENT = re.compile(r"|[xyzrqstiXYZR](?:_?\w?\d|_i)?|[-+\d.:]+|.*=.*|re|real|im|imag", re.S)
-_BRACKETS = re.compile(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]|(?<![_\w])\{([^{}]*)\}")
+_BRACKETS = re.compile(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]|(?<![_\w])[{<]([^{}<>]*)[}>]")
+_FORMULA = re.compile(r"(?<![^\W\d])[xrz] ?(?:[*^²]|[-+] ?[\d.])|[\d)] ?[-+*/] ?[xrz]\b|\*[xrz]\b")
+_SCALE = re.compile(r"(?:[*×·]|\sx) ?1[0e][-+\d]*|\b1[0e][-+\d]* ?[*×·]")
 LONGEST_NAME = 200
 
-# %% ../../nbs/support/files/names.ipynb #dabcc907
+# %% ../../nbs/support/files/names.ipynb #9a04fea2
 def _trailing_unit(name: str) -> tuple[str, str]:
     for gap in re.finditer(r"[\s_,.:-]+|(?<=[a-z])(?=[A-Z][A-Za-z])", name):
         label, unit = name[: gap.start()], name[gap.end() :]
         is_position = re.fullmatch(_ROLES["x"], label, re.I)
         if len(unit) == 1 and unit not in "ÅKJ" and not is_position:
             continue  # the wells A and B
-        if label and (is_unit(unit) or (is_position and unit.startswith("in "))):
+        if unit.startswith("/") and not re.fullmatch(_ROLES["density"], label, re.I):
+            continue  # "r / Å" is in Å, and not per Å
+        is_named = any(re.fullmatch(_ROLES[role], label, re.I) for role in _ROLE_OF_KIND.values())
+        if label and (is_unit(unit) or (is_named and unit.startswith("in "))):
             return label, unit.removeprefix("in ")
     return name, ""
 
@@ -52,7 +57,9 @@ def _trailing_unit(name: str) -> tuple[str, str]:
 @lru_cache(maxsize=4096)
 def split_name(name: str) -> tuple[str, str]:
     """The label of a column, and its unit as written; the unit may be empty or unknown."""
+    is_formula = _FORMULA.search(name[:LONGEST_NAME])
     name = plain_spelling(name[:LONGEST_NAME]).strip()
+    name = re.sub(r"(?i)\b(re|real|im|imag) ?[(\[]([uv])\b(.*?)[)\]]", r"\1 \2\3", name)
     if (len(name) > 1 and is_unit(name)) or name == "Å":
         return "", name
     inside = [
@@ -69,6 +76,9 @@ def split_name(name: str) -> tuple[str, str]:
     marks = [part for part in inside if part.lower() in ("im", "imag")]
     # Beside a unit, other words in brackets are a remark, but a number is a scale that is unclear.
     known = [part for part in candidates if is_unit(part) or re.search(r"10|1e", part)]
+    if is_formula:  # such as 100*(x-0.5)^2 or -1/r
+        return "formula", " ".join(filter(is_unit, known))
+    known += _SCALE.findall(label) if known else []
     return " ".join([label, *marks]), " ".join(known or candidates[-1:])
 
 

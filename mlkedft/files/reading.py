@@ -43,7 +43,7 @@ _PACKINGS: dict[bytes, Any] = {
 }
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
-# %% ../../nbs/support/files/reading.ipynb #9e46dcf4
+# %% ../../nbs/support/files/reading.ipynb #7ee7ef39
 def _array_table(array: NDArray[Any], quantity: str) -> Table:
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(
@@ -65,10 +65,14 @@ def _array_table(array: NDArray[Any], quantity: str) -> Table:
 
 
 def _archive_table(file: IO[bytes], quantity: str) -> Table:
-    """The arrays of `numpy.savez` as columns, under their names."""
+    """The arrays of `numpy.savez` as columns under their names, or the only table inside."""
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
         names = [member.filename for member in members]
+        tables = [name for name in names if not re.search(r"^__MACOSX/|/$", name)]
+        if len(tables) == 1 and not tables[0].endswith(".npy"):
+            with archive.open(tables[0]) as text:
+                return parse_table(*plain_lines(decode(_content(text))))
         if "manifest.npy" in names or not all(name.endswith(".npy") for name in names):
             raise ValueError(
                 "this is a zip archive. Save a spreadsheet as CSV, and open a file from "

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Table', 'parse_table']
 
-# %% ../../nbs/support/files/tables.ipynb #f5dba0e1
+# %% ../../nbs/support/files/tables.ipynb #9463b092
 import re
 from array import array
 from collections.abc import Iterator, Sequence
@@ -23,6 +23,9 @@ from ..utils.limits import MAX_GRID_POINTS, check_limit
 from ..utils.orientation import starts_with_jump
 
 _EMPTY = re.compile(r"[\s,;|]*")
+_COUNT = re.compile(
+    r"\s*(\d{1,9}(?:\.\d*)?(?:[eE]\+?\d\d?)?)(?:[\s,;]+(\d{1,6}))?[\s,;]*(?:[#!].*)?", re.ASCII
+)
 
 # %% ../../nbs/support/files/tables.ipynb #02bb23d7
 @dataclass(frozen=True, eq=False)
@@ -96,7 +99,7 @@ def _check_decimal_marks(rows: Sequence[Line], layout: Layout) -> None:
             f"line {comma[0]}: the comma in {comma[1]!r} may mark decimals or thousands. {advice}"
         )
 
-# %% ../../nbs/support/files/tables.ipynb #bc01e22e
+# %% ../../nbs/support/files/tables.ipynb #cb26f070
 def _row_fault(number: int, cells: Sequence[str], layout: Layout) -> ValueError:
     for place, cell in enumerate(cells):
         where = f"line {number}, column {place + 1}"
@@ -128,24 +131,23 @@ def _without_count(lines: list[Line], doubts: list[str]) -> list[Line]:
     numeric = re.compile(rf"""[\s"]*([-+]?\.?\d[^\s,;|"]*|{SINGULAR.pattern})(?![^\s,;|"])""", re.I)
     starts = ((line, found[1]) for line in lines if (found := numeric.match(line[1])))
     top = list(islice(starts, 8))
-    count = top and re.fullmatch(
-        r"\s*(\d{1,9})(?:[\s,;]+(\d{1,6}))?[\s,;]*(?:[#!].*)?", top[0][0][1]
-    )
-    if not count or len(top) < 6:
+    if len(top) < 6 or not (alone := _COUNT.fullmatch(top[0][0][1])):
         return lines
     first = [syntax.to_float(cell) if NUMBER.fullmatch(cell) else np.nan for _, cell in top]
     # A value at the wall may equal the count by chance, but then it continues the curve.
     if np.isfinite(first).all() and not starts_with_jump(np.array([first]))[0]:
         return lines
+    (number, _), (count, n_columns) = top[0][0], alone.groups()
     rest = [cell for _, cell in top[1:]] + [cell for _, cell in starts]
     width = len(re.split(r"[\s,;]+", top[1][0][1].strip(" \t,;")))
-    if rest[-1] == count[1] or (count[2] and int(count[2]) not in (width, width - 1)):
+    if rest[-1] == count or (n_columns and int(n_columns) not in (width, width - 1)):
         return lines
-    if int(count[1]) == len(rest):
-        return [line for line in lines if line is not top[0][0]]
-    if int(count[1]) > 2 and not count[2] and not all(cell.lstrip("-").isdigit() for cell in rest):
+    if syntax.to_float(count) == len(rest):
+        return [line for line in lines if line[0] != number]
+    is_odd_one = count.isdigit() and not all(cell.lstrip("-").isdigit() for cell in rest)
+    if is_odd_one and float(count) > 2 and not n_columns:
         doubts.append(
-            f"the {count[1]} on line {top[0][0][0]} was read as a value. If it counts the rows, of "
+            f"the {count:.20} on line {number} was read as a value. If it counts the rows, of "
             f"which there are {len(rest)}, remove it."
         )
     return lines

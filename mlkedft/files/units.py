@@ -21,7 +21,7 @@ HOW_TO_STATE = "State the units, as in units='angstrom,eV' or --units angstrom,e
 class UnitsConverted(UserWarning):
     """A file was not in atomic units, and was converted."""
 
-# %% ../../nbs/support/files/units.ipynb #b93c8fd8
+# %% ../../nbs/support/files/units.ipynb #35dadc5c
 _METER = 1 / constants.value("Bohr radius")
 _JOULE = 1 / constants.value("Hartree energy")
 _ELECTRONVOLT = constants.electron_volt * _JOULE
@@ -47,7 +47,7 @@ _ENERGIES = {
     r"ryd?|rydbergs?": 0.5,
     r"(?-i:m)ryd?|millirydbergs?": 0.5 * constants.milli,
     rf"ev|{_VOLTS}": _ELECTRONVOLT,
-    rf"(?-i:m)ev|milli ?{_VOLTS}": constants.milli * _ELECTRONVOLT,
+    rf"(?-i:meV)|milli ?{_VOLTS}": constants.milli * _ELECTRONVOLT,
     r"[μu]ev": constants.micro * _ELECTRONVOLT,
     r"kev": constants.kilo * _ELECTRONVOLT,
     r"(?-i:MeV)": constants.mega * _ELECTRONVOLT,
@@ -75,7 +75,7 @@ _DOUBTFUL = (
     r"|inch(?:es)?|feet|ft|km|deg(?:rees?)?|rad|(?:å|ang|angstrom|bohr|nm|cm) ?-?3"
 )
 
-# %% ../../nbs/support/files/units.ipynb #498a1141
+# %% ../../nbs/support/files/units.ipynb #822d4eb5
 def plain_spelling(text: str) -> str:
     """`text` without superscripts or the markup of LaTeX, gnuplot and Grace."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
@@ -91,7 +91,8 @@ def _size(table: dict[str, float], words: str) -> float | None:
 
 def _words(text: str) -> str:
     words = " ".join(re.sub(r"[_.·⋅*{}]|-(?=[^\W\d])", " ", plain_spelling(text)).split())
-    return re.sub(r"^(?:in )?(?:units of )?", "", words, flags=re.I)
+    padding = r"^(?:in )?(?:units of )?|(?: ?/ ?| per )(?:particle|electron)$"
+    return re.sub(padding, "", words, flags=re.I)
 
 
 def unit_sizes(text: str) -> dict[str, float]:
@@ -117,19 +118,19 @@ def is_unit(text: str) -> bool:
 def stated_units(units: Units) -> dict[str, str]:
     """The `units` argument of a reader as {kind: unit}. Each unit tells its own kind."""
     if isinstance(units, Mapping):
-        kinds = {"x": "length", "v": "energy", "potential": "energy", "n": "density"}
-        given = [(kinds.get(key, key), unit) for key, unit in units.items()]
+        given = list(units.items())
     elif isinstance(units, str):
         parts = re.split("[,;]", units) if re.search("[,;]", units) or is_unit(units) else None
-        given = [("", unit) for unit in parts or units.split() or [""]]
+        given = [part.rpartition("=")[::2] for part in parts or units.split() or [""]]
     elif units is None or isinstance(units, Sequence):
         given = [("", unit) for unit in units or ()]
     else:
         raise ValueError(f"units must be text such as 'angstrom,eV', found {units!r}.")
     stated: dict[str, str] = {}
     everywhere: dict[str, str] = {}
-    for kind, unit in given:
-        unit = str(unit).strip()
+    for key, unit in given:
+        kind, unit = str(key).strip().lower(), str(unit).strip()
+        kind = {"x": "length", "v": "energy", "potential": "energy", "n": "density"}.get(kind, kind)
         fits = [found for found in unit_sizes(unit) if kind in ("", found)]
         if not fits:
             wanted = kind or "length, energy or density"

@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = ['Outcome', 'single_threaded', 'run_tasks']
 
-# %% ../../nbs/support/utils/parallel.ipynb #1e5ea502
+# %% ../../nbs/support/utils/parallel.ipynb #312cbcea
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
+
+from .progress import progress
 
 Outcome = TypeVar("Outcome")
 
@@ -49,10 +50,25 @@ def single_threaded() -> Iterator[None]:
             if _n_inside == 0:
                 _limit.close()
 
-# %% ../../nbs/support/utils/parallel.ipynb #c0aa8786
+# %% ../../nbs/support/utils/parallel.ipynb #72edc3a4
 def _run_task(function: Callable[..., Outcome], arguments: tuple[Any, ...]) -> Outcome:
     with single_threaded():
         return function(*arguments)
+
+
+def _outcomes(calls: list[Any], n_jobs: int | None) -> Generator[Any, None, None]:
+    """The outcomes of joblib's `calls` in their order, each soon after it is known."""
+    try:
+        streaming = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend returns only whole lists
+        streaming = None
+    if streaming is not None:
+        yield from streaming(calls)
+        return
+    size = 8 * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs=n_jobs) as parallel:
+        for start in range(0, len(calls), size):
+            yield from parallel(calls[start : start + size])
 
 
 def run_tasks(
@@ -65,13 +81,13 @@ def run_tasks(
     """`[function(*task) for task in tasks]` on joblib's active backend.
 
     Split the work into tasks without regard to `n_jobs`; the results then do not depend on it.
-    A progress bar appears on stderr once the work has lasted two seconds.
+    Long work shows its progress on stderr.
     """
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, -1 or None, found {n_jobs!r}.")
     if len(tasks) == 1:
         return [_run_task(function, tasks[0])]
-    calls = (delayed(_run_task)(function, task) for task in tasks)
+    calls, outcomes = [delayed(_run_task)(function, task) for task in tasks], []
     # The caller holds the limit too, so that it is the one to restore it after any worker threads.
     with single_threaded(), ExitStack() as stack:
         if effective_n_jobs(n_jobs) > 1:
@@ -79,5 +95,8 @@ def run_tasks(
             # tasks. Nothing is lost by that.
             stack.enter_context(warnings.catch_warnings())
             warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-        outcomes = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
-        return list(tqdm(outcomes, desc=description, total=len(tasks), delay=2, leave=False))
+        step = stack.enter_context(progress(description, len(tasks)))
+        for outcome in stack.enter_context(closing(_outcomes(calls, n_jobs))):
+            outcomes.append(outcome)
+            step()
+    return outcomes
