@@ -5,21 +5,37 @@
 # %% auto #0
 __all__ = ['UNBOUND_LEVEL', 'doubts_about']
 
-# %% ../../nbs/support/molecules/doubts.ipynb #73423bac
-from .results import DensityFunctionalResult, ElectronResult
+# %% ../../nbs/support/molecules/doubts.ipynb #c22467b1
+from ..exact.grid import HARTREE_TO_KCAL
+from .grids import ALLOWED_ERROR, spacing_error, wall_error
+from .results import Solution
 
-# %% ../../nbs/support/molecules/doubts.ipynb #6c3fb557
-UNBOUND_LEVEL = -0.02  # hartree
+# %% ../../nbs/support/molecules/doubts.ipynb #a75984ab
+UNBOUND_LEVEL = -0.02  # hartree; a higher level reaches the walls of the default grid
 
 
-def doubts_about(result: ElectronResult) -> dict[str, str]:
+def doubts_about(result: Solution) -> dict[str, str]:
     """A sentence for each thing that is wrong with `result`, under a word for its kind."""
     if not result.converged:
         return {
             "converged": "The calculation did not converge, so its energy is not to be trusted."
         }
-    found = {}
-    has_level = isinstance(result, DensityFunctionalResult)
-    if has_level and len(result.system.charges) and result.highest_level > UNBOUND_LEVEL:
-        found["bound"] = "The electrons are not all bound."
-    return found
+    spacing = result.grid.spacing
+    if not len(result.system.charges):
+        error = spacing_error(result.spin_densities, spacing)
+        coarse = f"The grid is too coarse: its spacing costs {_about(error)}. Use more points."
+        return {"coarse": coarse} if error > ALLOWED_ERROR else {}
+    level = result.highest_level
+    if level > UNBOUND_LEVEL:
+        return {
+            "bound": f"The electrons are not all bound: the highest level is at {level:+.3f} "
+            "hartree, so the energy depends on where the walls are. Either the nuclei cannot hold "
+            "this many electrons, or the grid is too narrow."
+        }
+    error = wall_error(result.density, level, spacing)
+    narrow = f"The grid is too narrow: its walls add {_about(error)}. Give a wider grid."
+    return {"narrow": narrow} if error > ALLOWED_ERROR else {}
+
+
+def _about(energy: float) -> str:
+    return f"about {float(f'{energy * HARTREE_TO_KCAL:.2g}'):g} kcal/mol"

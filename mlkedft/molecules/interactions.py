@@ -12,12 +12,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from .lda import DECAY, STRENGTH
 from scipy import fft
 from scipy.linalg.lapack import dpttrs
 
 from ..exact.grid import Grid
 from . import lda
+from .lda import DECAY, STRENGTH
 from ..utils.checks import Array
 
 # %% ../../nbs/support/molecules/interactions.ipynb #4e868cac

@@ -13,11 +13,11 @@ from itertools import islice
 from typing import overload
 
 import numpy as np
-from .iteration import Iteration, KohnShamMap
-from .mixing import iterate
 
 from ..exact.ground_states import GroundStates, solve_quietly
+from .iteration import Iteration, KohnShamMap
 from .many import solve_systems
+from .mixing import iterate
 from .results import KohnShamResult
 from .systems import ElectronSystem
 from ..utils.checks import Array, positive_number, whole_number

@@ -5,19 +5,18 @@
 # %% auto #0
 __all__ = ['Result', 'as_systems', 'solve_systems']
 
-# %% ../../nbs/support/molecules/many.ipynb #34571621
+# %% ../../nbs/support/molecules/many.ipynb #f1f49371
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 from .doubts import doubts_about
-from .results import ElectronResult
+from .results import Solution
 from .systems import ElectronSystem
-
 from ..orbital_free.result import SearchWarning
 from ..utils.parallel import run_tasks
 
-Result = TypeVar("Result", bound=ElectronResult)
+Result = TypeVar("Result", bound=Solution)
 
 # %% ../../nbs/support/molecules/many.ipynb #a5bf1751
 def as_systems(system: ElectronSystem | Iterable[ElectronSystem]) -> list[ElectronSystem]:

@@ -7,11 +7,11 @@ __all__ = ['nuclear_potential', 'electron_forces', 'repulsion']
 
 # %% ../../nbs/support/molecules/nuclei.ipynb #41ae70ac
 import numpy as np
-from .interactions import Interaction, padded_distances
 from numpy.polynomial import chebyshev
 from scipy import fft
 
 from ..exact.grid import Grid
+from .interactions import Interaction, padded_distances
 from ..utils.checks import Array, Indices
 
 # %% ../../nbs/support/molecules/nuclei.ipynb #c1858cb4
