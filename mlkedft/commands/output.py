@@ -41,7 +41,7 @@ _HEADINGS = {
     "n_particles": "N",
 }
 
-# %% ../../nbs/support/commands/output.ipynb #d825d54d
+# %% ../../nbs/support/commands/output.ipynb #0526b413
 @dataclass(frozen=True, eq=False)
 class Findings:
     """What a command found."""
@@ -56,6 +56,7 @@ class Findings:
     is_brief: bool = False  # whether JSON leaves the rows out
     remark: str = ""  # printed below the table
     failure: str = ""  # why the command fails although it has a result
+    most_printed: int = _N_PRINTED  # rows
 
     @property
     def n_rows(self) -> int:
@@ -70,7 +71,7 @@ def error_summary(name: str, error: Array) -> dict[str, Any]:
         f"largest_{name}_error_kcal": float(size.max()),
     }
 
-# %% ../../nbs/support/commands/output.ipynb #6cdd225e
+# %% ../../nbs/support/commands/output.ipynb #f1c4d34e
 def _cell(key: str, value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
@@ -90,7 +91,7 @@ def table_lines(findings: Findings) -> Iterator[str]:
     """The findings for a person to read."""
     yield findings.title
     if findings.columns:
-        n_shown = min(findings.n_rows, _N_PRINTED)
+        n_shown = min(findings.n_rows, findings.most_printed)
         columns = [
             [_HEADINGS.get(key, key.replace("_", " ")), *(_cell(key, v) for v in values[:n_shown])]
             for key, values in ({"row": range(n_shown)} | findings.columns).items()
