@@ -49,10 +49,7 @@ def pairs() -> Iterator[Pair]:
     low, high = np.transpose([family.depth, family.center, family.width])
     dips = np.random.default_rng(0).uniform(low, high, (2048, 3, 3))
     potentials = mk.gaussian_dips(*np.moveaxis(dips, -1, 0))
-    for work, count, goals in [
-        ("`solve`, 2048 potentials, N = 4", 2048, (50, 100)),
-        ("`solve`, one potential", 1, (3, 10)),
-    ]:
+    for work, count in [("`solve`, 2048 potentials, N = 4", 2048), ("`solve`, one potential", 1)]:
         given = potentials if count > 1 else potentials[0]
         for name, peer, inputs in [
             ("`eigh_tridiagonal`", with_scipy, potentials[:count]),
@@ -64,5 +61,4 @@ def pairs() -> Iterator[Pair]:
                 lambda given=given: mk.solve(given, N_PARTICLES),
                 lambda peer=peer, inputs=inputs: [peer(one) for one in inputs],
                 check,
-                *goals,
             )

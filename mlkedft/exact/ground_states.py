@@ -147,7 +147,7 @@ def _where(is_affected: Flags) -> str:
     words = f" in {len(rows)} of {len(is_affected)} rows (first: row {rows[0]})"
     return words if len(is_affected) > 1 else ""
 
-# %% ../../nbs/support/exact/ground_states.ipynb #b55258bf
+# %% ../../nbs/support/exact/ground_states.ipynb #0c2ec842
 def _solve(
     table: NDArray[Any], is_single: bool, n_particles: int, box_length: float, orbitals: bool
 ) -> tuple[GroundStates, Flags]:
@@ -159,7 +159,7 @@ def _solve(
     check_limit("values in the orbitals", n_particles * table.size if orbitals else 0, MAX_VALUES)
     levels, density = np.empty((n_rows, n_particles)), np.empty(table.shape)
     kinetic, kept = np.empty(n_rows), np.zeros((n_rows, n_particles if orbitals else 0, n_points))
-    flags, step = np.empty((2, n_rows), bool), LANES * max(1, 2048 // n_points)
+    flags, step = np.empty((2, n_rows), bool), LANES * max(1, 4096 // n_points)
 
     def solve_chunk(start: int) -> None:
         rows = slice(start, start + step)

@@ -17,7 +17,7 @@ from .safe_path import MIN_GAP, sum_states
 from ..utils.checks import Array, Flags
 from ..utils.compiled import compiled_in_place
 
-# %% ../../nbs/support/exact/numerov.ipynb #389eb89d
+# %% ../../nbs/support/exact/numerov.ipynb #fab1fad2
 LANES = 32
 Aim = tuple[float, float, float, float, float]  # what a lane carries: u, d, their slopes, the nodes
 # The lanes' variables are sections of one flat array. The compiler can then see that they do not
@@ -47,7 +47,7 @@ def _shoot_levels(
     n_rows, n_levels = energies.shape
     size, n_slots = len(lanes), LANES // n_rows  # few rows leave lanes free for further levels
     scale = 1 / (6.0 * (size + 1) * (size + 1))
-    for lane in range(lanes.shape[1]):
+    for lane in range(LANES if energies.size > LANES else energies.size):
         for point in range(size):
             lanes[point, lane] = scale * potential[lane % n_rows, point]
 
@@ -80,6 +80,8 @@ def _shoot_levels(
                 if state[_LOW + lane] < state[_HIGH + lane]:
                     is_open, energy = True, state[_ENERGY + lane]
                     step = -12 * state[_U + lane] / state[_U_SLOPE + lane]
+                    bend = 0.75 * step / flat[first + lane // n_rows]  # Halley's, for a flat box
+                    step *= 1 + bend if bend * bend < 0.01 else 1.0
                     excess = state[_NODES + lane] - (first + lane // n_rows)
                     state[(_HIGH if excess > 0.0 else _LOW) + lane] = energy
                     low, high = state[_LOW + lane], state[_HIGH + lane]
@@ -142,13 +144,14 @@ def _first_guess(shifted: Array, n_levels: int) -> tuple[Array, Array]:
     rise[..., n_guessed:] = terms[..., n_guessed, None]
     return flat[:n_levels] + np.maximum(rise[:, 0], 0), flat
 
-# %% ../../nbs/support/exact/numerov.ipynb #d89846df
+# %% ../../nbs/support/exact/numerov.ipynb #4785104d
 def _shoot(
     shifted: Array, span: Array, flat: Array, energies: Array, out: Array, keep_orbitals: bool
 ) -> Array:
     """`_shoot_levels` for any number of rows. Returns its `counts`."""
     n_rows, size = shifted.shape
     width, share = min(LANES, energies.size), len(out) // n_rows
+    width += 8 * (width == LANES)  # with rows of 2⁸ bytes, a column would crowd few cache sets
     buffer = np.empty(8 * LANES + 2 * size * width + 8)
     if n_rows > 1:  # worth its microseconds: no vector then straddles two cache lines
         buffer = buffer[-buffer.ctypes.data % 64 // 8 :]
