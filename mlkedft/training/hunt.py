@@ -6,7 +6,7 @@
 __all__ = ['FALSE_MINIMUM', 'MOST_HUNTED_PARTICLES', 'Catch', 'hunt_in_potentials', 'hunt_in_boxes', 'hunt_near',
            'hunt_in_molecule']
 
-# %% ../../nbs/support/training/hunt.ipynb #ada6dc5a
+# %% ../../nbs/support/training/hunt.ipynb #58f1b72a
 import warnings
 from typing import NamedTuple
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['QUICK', 'with_flag', 'rebuild', 'main']
 
-# %% ../../nbs/support/training/rebuild.ipynb #ebbde34d
+# %% ../../nbs/support/training/rebuild.ipynb #0fef687d
 import argparse
 import json
 from dataclasses import asdict
@@ -17,14 +17,14 @@ from ..functionals.links.fitting import Examples
 from ..functionals.links.network import Network
 from ..functionals.links.weights import LinkWeights, calibrated, errors_of
 from .checkpoints import Checkpoints, write_arrays
-from .rounds import Recipe, Run
+from .rounds import SHARES, Recipe, Run
 from ..utils.parallel import single_threaded
 
-# %% ../../nbs/support/training/rebuild.ipynb #d95864b5
+# %% ../../nbs/support/training/rebuild.ipynb #29be953c
 def with_flag(run: Run, network: Network, seen: dict[str, Examples]) -> LinkWeights:
     """Adds the error network and the margin to a network that was trained on `seen`."""
     fresh, hunted = run.draw("unseen", 0.08), run.hunt("unseen-hunt", network, times=4)
-    shares = [(fresh["molecules"], 0.15), (fresh["boxes"], 0.08), (fresh["cuts"], 0.02)]
+    shares = [(fresh[kind], 0.4 * share) for kind, share in SHARES.items()]
     shares += [(hunted["molecules"], 0.15), (hunted["boxes"], 0.05)]
     shares += [(data, 0.55 / len(seen)) for data in seen.values()]
     errors = [(errors_of(network, data), share) for data, share in shares]
@@ -44,7 +44,15 @@ def rebuild(run: Run) -> LinkWeights:
 
 
 # The sizes for --quick: the same code, in seconds.
-QUICK = {"width": 24, "depth": 2, "n_molecules": 12, "n_boxes": 60, "n_cuts": 2, "n_rounds": 2}
+QUICK = {
+    "width": 24,
+    "depth": 2,
+    "n_molecules": 12,
+    "n_boxes": 60,
+    "n_cuts": 2,
+    "n_bonds": 2,
+    "n_rounds": 2,
+}
 QUICK |= {
     "n_steady_rounds": 0,
     "steps_per_round": 200,

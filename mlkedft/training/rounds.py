@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RATE', 'WARM_UP', 'SHARES', 'HUNTED_SHARES', 'Recipe', 'Run']
 
-# %% ../../nbs/support/training/rounds.ipynb #47d6b3b1
+# %% ../../nbs/support/training/rounds.ipynb #180a9751
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +25,7 @@ from .hunt import hunt_in_boxes, hunt_in_molecule
 from .molecules import molecule_states
 from ..utils.parallel import run_tasks
 
-# %% ../../nbs/support/training/rounds.ipynb #2c5eeb0b
+# %% ../../nbs/support/training/rounds.ipynb #c99f3d7c
 @dataclass(frozen=True)
 class Recipe:
     """The sizes of a training run. The defaults make the shipped model."""
@@ -36,6 +36,7 @@ class Recipe:
     n_molecules: int = 5000
     n_boxes: int = 8000
     n_cuts: int = 500
+    n_bonds: int = 800  # stretched ones
     n_rounds: int = 56
     n_steady_rounds: int = 16  # at the full rate, which then falls to zero
     steps_per_round: int = 3000
@@ -49,14 +50,14 @@ class Recipe:
 RATE = 2e-3
 WARM_UP = 200  # steps
 # Of every batch. Molecules get the most, since 1 kcal/mol is a smaller share of their T.
-SHARES = {"molecules": 0.45, "boxes": 0.17, "cuts": 0.06}
-HUNTED_SHARES = {"molecules": 0.2, "boxes": 0.12}
+SHARES = {"molecules": 0.4, "boxes": 0.14, "cuts": 0.04, "bonds": 0.08}
+HUNTED_SHARES = {"molecules": 0.22, "boxes": 0.12}
 _DRAWS_PER_TASK = 50
 
-# %% ../../nbs/support/training/rounds.ipynb #951ea300
+# %% ../../nbs/support/training/rounds.ipynb #14a50a9a
 def _draw(kind: str, rng: np.random.Generator) -> list[GroundStates]:
-    if kind == "molecules":
-        return [rippled(state, 16, rng) for state in molecule_states(rng)]
+    if kind in ("molecules", "bonds"):
+        return [rippled(state, 16, rng) for state in molecule_states(rng, kind == "bonds")]
     return [rippled(box_state(rng), 8, rng) if kind == "boxes" else cut_states(rng, 48)]
 
 
@@ -72,7 +73,7 @@ def _hunted(
     errors = [error for catch in catches for error in catch.errors]
     return labelled(states for catch in catches for states in catch.states), errors
 
-# %% ../../nbs/support/training/rounds.ipynb #85775e23
+# %% ../../nbs/support/training/rounds.ipynb #8a229bc2
 @dataclass(frozen=True)
 class Run:
     """A training run, which keeps its progress in `store` and reports it to `say`."""
@@ -94,7 +95,8 @@ class Run:
             work, count = partial(_drawn, kind), max(2, round(share * count))
             return join(self._in_parts(work, f"{purpose}-{kind}", count, _DRAWS_PER_TASK))
 
-        counts = (self.recipe.n_molecules, self.recipe.n_boxes, self.recipe.n_cuts)
+        recipe = self.recipe
+        counts = (recipe.n_molecules, recipe.n_boxes, recipe.n_cuts, recipe.n_bonds)
         data = {}
         for kind, count in zip(SHARES, counts, strict=True):
             data[kind] = self.store.examples(f"{purpose}-{kind}", partial(make, kind, count))
