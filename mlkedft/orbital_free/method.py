@@ -6,7 +6,7 @@ failed. Particles in a box and molecules share them."""
 # %% auto #0
 __all__ = ['Search', 'NO_PROJECTION', 'NOT_RELIABLE', 'Method', 'choose_method']
 
-# %% ../../nbs/support/orbital_free/method.ipynb #565e42fd
+# %% ../../nbs/support/orbital_free/method.ipynb #1afcd7f2
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -18,12 +18,12 @@ from ..functionals.interface import SearchInterface
 from .amplitude import amplitude_search, derivative_mismatch
 from .local_pca import LocalPCA
 from .projected import ProjectedSearch
-from .second_opinion import is_near_minimum
+from .second_opinion import SecondOpinion
 from .subspace import subspace_search
 from ..utils.checks import Array, Flags, check_same_grid
 from ..utils.parallel import single_threaded
 
-# %% ../../nbs/support/orbital_free/method.ipynb #49dfbf59
+# %% ../../nbs/support/orbital_free/method.ipynb #98086985
 Search = Callable[..., tuple[Array, Flags, list[Array]]]
 
 NO_PROJECTION = (
@@ -52,8 +52,12 @@ class Method:
         if verdict is None:
             return None
         verdict = np.array(verdict, bool)
-        if self.kind == "projected" and len(rows := verdict.nonzero()[0]):
-            verdict[rows] = is_near_minimum(density[rows], potential[rows], self.n_particles, box)
+        if isinstance(self.search, ProjectedSearch) and verdict.any():
+            opinion = SecondOpinion(functional, self.search.training, self.n_particles)
+            ends = density[verdict]
+            verdict[verdict] = opinion.agrees(
+                ends, functional.unit_energy(ends), potential[verdict], box
+            )
         return verdict
 
     def advice(self, functional: SearchInterface, n_iterations: int, has_step: bool = True) -> str:

@@ -9,10 +9,10 @@ __all__ = ['descend', 'ProjectedSearch']
 from collections.abc import Callable
 
 import numpy as np
-from .descent import promising_start
 
 from ..functionals.gaussian_kernel import squared_distances
 from ..functionals.interface import SearchInterface
+from .descent import promising_start
 from .local_pca import LocalPCA
 from .tracking import ProjectionTracker
 from ..utils.checks import Array, Flags, lowest_allowed, particle_numbers
@@ -54,7 +54,7 @@ def descend(
     by_row = np.concatenate(energies)[np.argsort(owner, kind="stable")]
     return points, converged, np.split(by_row, np.cumsum(np.bincount(owner))[:-1])
 
-# %% ../../nbs/support/orbital_free/projected.ipynb #56744f72
+# %% ../../nbs/support/orbital_free/projected.ipynb #0a53e911
 class ProjectedSearch:
     """The paper's search for `n_particles` in the unit box; call it on each batch."""
 
@@ -68,6 +68,7 @@ class ProjectedSearch:
                 f"densities and needs {projection.n_neighbors}; its densities integrate to "
                 f"{np.unique(counts).tolist()}. Check n_particles, and LocalPCA's box_length."
             )
+        self.training = training
         self.sizes = projection.n_neighbors, projection.n_components
         self.mean, self.separations = training.mean(axis=0), squared_distances(training)
         self.centered = training - self.mean
@@ -95,7 +96,7 @@ class ProjectedSearch:
         n_rows, n_points = potential.shape
         spacing = 1 / (n_points - 1)
         if start is None:
-            start = promising_start(functional, self.mean + self.centered, potential)
+            start = promising_start(functional, self.training, potential)
         # Only differences of v matter, and a large constant would drown them in rounding.
         offset = potential @ self.mean * spacing
         pull = (potential - offset[:, None] / n_particles) * spacing

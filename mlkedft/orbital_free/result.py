@@ -14,7 +14,7 @@ from ..exact.grid import Grid
 from ..utils.batch import Batch
 from ..utils.checks import Array, Flags, Indices
 
-# %% ../../nbs/support/orbital_free/result.ipynb #c11d3581
+# %% ../../nbs/support/orbital_free/result.ipynb #aaff11a1
 class SearchWarning(UserWarning):
     """A search did not converge, or it ended where the functional is not reliable."""
 
@@ -39,7 +39,7 @@ class SearchResult(Batch):
     reliable : bool
         Whether it converged and the functional expects an error below 1 kcal/mol there. Always
         False for a functional without `is_reliable`, since nothing vouches for it. A projected
-        search stops short of the true minimum, so there T may still be off by a few kcal/mol.
+        search can stop short of the true minimum, so a second functional has to agree with it.
     n_iterations : int
         Steps taken.
     history : array of shape (n_iterations + 1,)
