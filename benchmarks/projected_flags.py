@@ -32,7 +32,7 @@ def counts(training: Array, potentials: Array, n_particles: int) -> list[int]:
 def report() -> None:
     print(table_header("Training set", "N", "Right to 1 kcal/mol", "Accepted", "Accepted, wrong"))
     for name, training, potentials in cases():
-        for n_particles in (1, 2, 3, 4):
+        for n_particles in (1, 2, 3, 4, 6):
             print(table_row(name, n_particles, *counts(training, potentials, n_particles)))
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import mlkedft as mk
+from mlkedft.exact.ground_states import solve_quietly
 from mlkedft.functionals.foreign import as_base_functional
 from mlkedft.orbital_free.amplitude import amplitude_search
 
@@ -75,6 +76,33 @@ def test_weizsacker_reproduces_the_solver(shape, n_points):
     assert_allclose(density[0], exact.density, atol=1e-5 * exact.density.max())
     assert_allclose(history[0][-1], exact.energy, rtol=1e-9, atol=1e-7)
     assert len(history[0]) < 150
+
+
+class OverTheLogarithm(mk.VonWeizsacker):
+    def wants_log_amplitude(self):
+        return True
+
+
+# Inside a step that the grid does not resolve, Numerov's ground state changes sign.
+@pytest.mark.parametrize("shape", [name for name in SHAPES if name != "step of 1e10"])
+def test_the_search_over_the_logarithm_reproduces_the_solver(shape):
+    potential = SHAPES[shape](mk.Grid().x)
+    _, converged, history = search(OverTheLogarithm(), potential, 1)
+    assert converged.all()
+    assert_allclose(history[0][-1], solve_quietly(potential, 1).energy, rtol=1e-9, atol=1e-7)
+    assert len(history[0]) < 80
+
+
+def test_a_forgotten_box_length_is_warned_of_and_not_reliable():
+    train = mk.solve(mk.published_potentials()[:20] / 4, 2, box_length=2)
+    model = mk.TransferableFunctional()
+    model.fit(train.density, train.kinetic_energy, potential=train.potential, box_length=2)
+    with pytest.warns(mk.SearchWarning, match="Pass box_length=2, or box_length=1"):
+        assert not mk.minimize_energy(model, train.potential[0], 2).reliable
+    for length in (1, 2):
+        exact = mk.solve(train.potential[0], 2, box_length=length)
+        found = mk.minimize_energy(model, exact.potential, 2, box_length=length)
+        assert_allclose(found.energy, exact.energy, atol=1e-4)
 
 
 @given(st.integers(0, 2**32), st.integers(3, 300), st.floats(-1, 4))

@@ -24,6 +24,12 @@ def projection():
     return STUDY.projection(1)
 
 
+def assert_honest(found, exact):
+    is_right = np.abs(found.kinetic_energy - exact.kinetic_energy) * mk.HARTREE_TO_KCAL < 1
+    assert np.mean(~is_right[found.reliable]) < 1 / 25
+    assert np.mean(found.reliable[is_right]) > 1 / 3
+
+
 def test_projection_matches_a_singular_value_decomposition(projection, narrow):
     density, vectors = narrow(1).density[:3], narrow(1).potential[:3]
     for row, (point, vector) in enumerate(zip(density, vectors, strict=True)):
@@ -47,15 +53,57 @@ def test_repeated_neighbors_span_fewer_directions(model, published):
 def test_self_consistent_errors(n_particles, reported, narrow, monkeypatch):
     test, functional = narrow(n_particles), STUDY.model(n_particles)
     projection = STUDY.projection(n_particles)
-    monkeypatch.delattr(ground_states, "solve_into")  # the search must not need the solver
+    monkeypatch.delattr(ground_states, "solve_into")  # neither search nor flag may need the solver
     found = search_quietly(functional, test, projection=projection)
     summary = search_summary(found, test)
     assert summary["converged"] >= 0.95
     assert summary["kinetic"]["mean"] < 1.1 * reported  # "about": the mean has a 5% standard error
+    assert_honest(found, test)
     assert_allclose(test.grid.integrate(found.density), n_particles, rtol=1e-12)
     assert_array_equal(found.n_iterations + 1, [len(history) for history in found.history])
     last = np.array([history[-1] for history in found.history])
     assert_allclose(last[found.converged], found.energy[found.converged], atol=1e-6)
+
+
+@pytest.mark.parametrize("make", [mk.KernelFunctional, mk.published_functional])
+def test_the_flag_for_the_papers_own_hyperparameters(make, published, narrow):
+    train, test, model = published(1), narrow(1)[:300], make()
+    if make is mk.KernelFunctional:
+        model.fit(train.density, train.kinetic_energy)
+    assert_honest(search_quietly(model, test, projection=mk.LocalPCA(train.density)), test)
+
+
+@pytest.mark.parametrize(("n_particles", "length", "n_points"), [(2, 1.5, 201), (5, 1.0, 301)])
+def test_the_flag_for_another_training_set_box_and_grid(n_particles, length, n_points):
+    potentials = mk.GaussianDips().sample(250, seed=31, grid=mk.Grid(n_points)) / length**2
+    states = mk.solve(potentials, n_particles, box_length=length)
+    train, test = states[:100], states[100:]
+    model = mk.KernelFunctionalCV(n_repeats=1)
+    model.fit(train.density, train.kinetic_energy, box_length=length)
+    projection = mk.LocalPCA(train.density, box_length=length)
+    assert_honest(search_quietly(model, test, projection=projection), test)
+
+
+def test_a_forgotten_box_length_is_warned_of(published):
+    train = mk.solve(published(1).potential / 100, 1, box_length=10)
+    model = mk.KernelFunctional().fit(train.density, train.kinetic_energy, box_length=10)
+    options = {"projection": mk.LocalPCA(train.density, box_length=10)}
+    with pytest.warns(mk.SearchWarning, match="Pass box_length=10"):
+        assert not mk.minimize_energy(model, train.potential[0], 1, **options).reliable
+    found = mk.minimize_energy(model, train.potential[0], 1, box_length=10, **options)
+    assert_allclose(found.energy, train.energy[0], atol=1e-4)
+
+
+def test_more_steps_are_advised_only_to_a_search_that_ran_out(published):
+    train = published(2)[:40]
+    model = mk.GradientKernelFunctional()
+    model.fit(train.density, train.kinetic_energy, potential=train.potential)
+    with pytest.warns(mk.SearchWarning, match="larger max_iterations"):
+        mk.minimize_energy(model, published(2).potential[50], 2, max_iterations=1)
+    with pytest.warns(mk.SearchWarning, match="more steps would not help") as caught:
+        found = mk.minimize_energy(model, mk.gaussian_dips(400, 0.15, 0.05), 2)
+    assert found.n_iterations < 50
+    assert "max_iterations" not in str(caught[0].message)
 
 
 def test_own_functional_takes_the_same_steps(model, projection, narrow):

@@ -66,17 +66,16 @@ def _search_batch(
     history = [box.energy(row) for row in history]
     return box.density(density), *energies, converged, reliable, doubtful, history
 
-# %% ../../nbs/support/orbital_free/minimize.ipynb #edfe4c59
-def _caveats(functional: SearchInterface, method: Method, box_is_given: bool) -> list[str]:
-    """What is known to be amiss whatever the search finds."""
-    caveats = [functional.caveat(method.n_points, method.n_particles)]
-    if not box_is_given and (fitted := functional.fitted_box_length()) not in (None, 1):
-        caveats.append(
-            f"The functional was fitted with box_length={fitted:g}, but box_length was left out "
-            f"here, so the potential was taken to span 1 bohr. Pass box_length={fitted:g}, or "
-            "box_length=1 if that is meant."
-        )
-    return [text for text in caveats if text]
+# %% ../../nbs/support/orbital_free/minimize.ipynb #94d7719d
+def _forgotten_box(functional: SearchInterface) -> str | None:
+    """What to say if `box_length` was left out, unless the unit box is the obvious one."""
+    if (fitted := functional.fitted_box_length()) in (None, 1):
+        return None
+    return (
+        f"The functional was fitted with box_length={fitted:g}, but box_length was left out here, "
+        f"so the potential was taken to span 1 bohr. Pass box_length={fitted:g}, or box_length=1 "
+        "if that is meant."
+    )
 
 
 def _complaints(
@@ -99,7 +98,7 @@ def _complaints(
             complaints.append(functional.advice(ends[np.isfinite(ends).all(axis=1)]) or "")
     return complaints
 
-# %% ../../nbs/support/orbital_free/minimize.ipynb #12cb299c
+# %% ../../nbs/support/orbital_free/minimize.ipynb #59972c29
 def minimize_energy(
     functional: Functional,
     potential: ArrayLike,
@@ -140,8 +139,8 @@ def minimize_energy(
     initial_density : array of shape (n_points,) or (n_potentials, n_points), optional
         Where to start, normalized to `n_particles`.
     box_length : float, optional
-        Distance between the walls, in bohr; 1 if left out, with a warning if the functional was
-        fitted in another box.
+        Distance between the walls, in bohr; 1 if left out. If the functional was fitted in another
+        box, leaving it out gets a warning, and the result does not count as reliable.
     n_jobs : int, optional
         Number of joblib workers; -1 uses every core. The results do not depend on it.
     step : float
@@ -208,22 +207,23 @@ def minimize_energy(
     density, kinetic, energy, converged, reliable, doubtful = map(np.concatenate, columns)
     history = tuple(row for batch in histories for row in batch)
     lacks_projection = not is_projected and asked.needs_projection()
+    forgotten = _forgotten_box(asked) if box_length is None else None
     result = SearchResult(
         potential=checks.potential_snapshot(table),
         density=density,
         kinetic_energy=kinetic,
         energy=energy,
         converged=converged,
-        reliable=reliable & (not lacks_projection),
+        reliable=reliable & (not lacks_projection and not forgotten),
         n_iterations=np.array([len(row) - 1 for row in history]),
         history=history,
         n_particles=n_particles,
         grid=grid,
     )
-    messages = _caveats(asked, method, box_length is not None)
+    messages = [forgotten, asked.caveat(grid.n_points, n_particles)]
     messages += (
         [NO_PROJECTION] if lacks_projection else _complaints(result, doubtful, asked, method)
     )
-    if messages:
-        warnings.warn(" ".join(messages).strip(), SearchWarning, stacklevel=2)
+    if any(messages):
+        warnings.warn(" ".join(filter(None, messages)), SearchWarning, stacklevel=2)
     return result[0] if is_single else result

@@ -20,12 +20,12 @@ from ..functionals.transferable.description import Description
 from .amplitude import amplitude_search
 from ..utils.checks import Array, Flags
 
-# %% ../../nbs/support/orbital_free/second_opinion.ipynb #a2372729
-# Set on models of 60 to 200 densities of the narrow and the expanded family, for N = 1 to 4. To set
+# %% ../../nbs/support/orbital_free/second_opinion.ipynb #d2528d2c
+# Set on models of 60 to 200 densities of the narrow and the expanded family, for N = 1 to 6. To set
 # them again, run `python benchmarks/projected_flags.py`, whose potentials no test uses.
 _KERNEL_WIDTH = 4.0  # in median distances between the features of the training densities
-_RIDGE = 1e-10
-_AGREEMENT = 0.8  # of 1 kcal/mol; the rest is left for the error of the second opinion itself
+_RIDGE = 1e-8  # the model's energies carry its rounding errors
+_AGREEMENT = 0.75  # of 1 kcal/mol; the rest is left for the error of the second opinion itself
 
 _N_MODES = 16
 _MOST_DENSITIES = 300
