@@ -49,7 +49,7 @@ from mlkedft.orbital_free.result import SearchWarning as SearchWarning
 from mlkedft.study.pretrained import pretrained_functional as pretrained_functional
 from mlkedft.study.published import published_functional as published_functional
 from mlkedft.study.published import published_potentials as published_potentials
-from mlkedft.study.scorecard import Scorecard as Scorecard
+from mlkedft.study.card import Scorecard as Scorecard
 from mlkedft.study.scorecard import scorecard as scorecard
 
 __version__: str

@@ -9,8 +9,8 @@ __all__ = ['ACCEPTED_ERROR', 'MAX_ITERATIONS', 'Trial', 'solve_trial', 'first_gu
 from dataclasses import dataclass, replace
 
 import numpy as np
-from .response import damped_step
 
+from .response import damped_step
 from .safe_path import solve_safely
 from ..utils.checks import Array
 

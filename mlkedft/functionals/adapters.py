@@ -79,17 +79,26 @@ class _Function(_Adapter):
             lambda rows: self._energies(rows, grid), density, steps, grid.spacing, 4 * precision
         )
 
-# %% ../../nbs/support/functionals/adapters.ipynb #87d525ae
-def _training_counts(model: Any) -> Array:
-    """∫n dx in the unit box for the training densities that a regressor has kept, if any."""
-    model = getattr(model, "best_estimator_", model)
-    if steps := getattr(model, "steps", None):
-        return _training_counts(steps[0][1])
+# %% ../../nbs/support/functionals/adapters.ipynb #d0da9c43
+def _stages(model: Any) -> list[Any]:
+    """The estimators that a density passes through, in order."""
+    model = getattr(model, "best_estimator_", getattr(model, "regressor_", model))
+    steps = getattr(model, "steps", None)
+    return [stage for _, step in steps for stage in _stages(step)] if steps else [model]
+
+
+def _kept_densities(stage: Any) -> Array | None:
+    """The training densities (n_rows, n_points) that an estimator has kept, or else their mean."""
     for name in ("X_fit_", "X_train_", "support_vectors_", "mean_"):
-        kept = getattr(model, name, None)
-        if isinstance(kept, np.ndarray) and kept.ndim in (1, 2) and kept.shape[-1] > 2:
-            return particle_counts(np.atleast_2d(kept))
-    return np.empty(0)
+        kept = getattr(stage, name, None)
+        if (
+            isinstance(kept, np.ndarray)
+            and kept.ndim in (1, 2)
+            and kept.size
+            and kept.shape[-1] > 2
+        ):
+            return np.atleast_2d(kept)
+    return None
 
 
 def _are_among(counts: Array, known: Array) -> bool:
@@ -100,7 +109,19 @@ class _Regressor(_Adapter):
     def __init__(self, model: Any, derivative: OnGrid | None, box_length: float | None) -> None:
         super().__init__(model, derivative)
         self.fitted_box = None if box_length is None else BoxScaling(box_length)
-        self.counts = np.unique(_training_counts(model).round(4))
+        stages = _stages(model)
+        kept, self.counts = _kept_densities(stages[0]), np.empty(0)
+        self.n_features_in_: int | None = getattr(model, "n_features_in_", None)
+        # A pipeline that reduces a density to a few integrals has a sound derivative.
+        sees_grid = getattr(stages[-1], "n_features_in_", None) == self.n_features_in_
+        self.is_tied_to_data = sees_grid or kept is not None
+        if kept is not None:
+            self.counts = np.unique(particle_counts(kept).round(4))
+            unit = (self.fitted_box or self.box).unit_density(kept)
+            self.mean_density_, self.training_density_ = (
+                unit.mean(axis=0),
+                unit if len(unit) > 1 else None,
+            )
 
     def _seen_box(self, density: Array) -> BoxScaling:
         if self.fitted_box is not None or self.box.box_length == 1:
@@ -121,11 +142,10 @@ class _Regressor(_Adapter):
         )
 
     def check_grid(self, n_points: int) -> None:
-        expected = getattr(self.model, "n_features_in_", n_points)
-        check_same_grid(n_points, expected, "the input", f"this {self.name}")
+        check_same_grid(n_points, self.n_features_in_ or n_points, "the input", f"this {self.name}")
 
     def needs_projection(self) -> bool:
-        return self.given_derivative is None
+        return self.is_tied_to_data
 
     def _energies(self, density: Array, grid: Grid) -> Array:
         with warnings.catch_warnings():  # a data frame's column names mean nothing here

@@ -12,12 +12,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from ..exact.local_quantities import unit_pauli_potential
 from numpy.typing import ArrayLike
 
 from ..exact.ascent import ACCEPTED_ERROR, Trial, find_potential, first_guess
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
 from ..exact.inversion import normalized_interior, warn_if_cut_off, whole_counts, with_walls
+from ..exact.local_quantities import unit_pauli_potential
 from .base import BaseFunctional
 from .formulas import weizsacker_derivative, weizsacker_energy
 from .interface import SearchInterface

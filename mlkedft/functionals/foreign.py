@@ -5,19 +5,25 @@
 # %% auto #0
 __all__ = ['BoxedFunctional', 'each_row', 'scaling_error', 'as_base_functional']
 
-# %% ../../nbs/support/functionals/foreign.ipynb #4fc2d611
-import inspect
+# %% ../../nbs/support/functionals/foreign.ipynb #a6575554
 import warnings
 from collections.abc import Callable
 from copy import copy
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..exact.grid import BoxScaling
 from .base import BaseFunctional
-from .interface import Functional, HasVerdict, SearchInterface
+from mlkedft.functionals.interface import (
+    Functional,
+    HasVerdict,
+    SearchInterface,
+    ask_verdict,
+    takes_box_length,
+)
 from ..utils.checks import Array, Flags, real_array
 
 # %% ../../nbs/support/functionals/foreign.ipynb #b17866b8
@@ -48,7 +54,7 @@ def each_row(
         values[index] = value.reshape(shape)
     return values
 
-# %% ../../nbs/support/functionals/foreign.ipynb #63742865
+# %% ../../nbs/support/functionals/foreign.ipynb #8fd9168e
 def scaling_error(functional: SearchInterface, n_points: int, n_particles: int) -> float:
     """By what fraction T misses coordinate scaling, beyond what the grid explains; 0 if unknown."""
     widths, x = np.array([0.08, 0.05]), np.linspace(-0.5, 0.5, n_points)
@@ -62,29 +68,19 @@ def scaling_error(functional: SearchInterface, n_points: int, n_particles: int) 
         return 0.0
     return float(error) if error > 2e-4 + ((x[1] - x[0]) / widths[1]) ** 2 else 0.0
 
-
-def _takes_box_length(method: Callable[..., Any]) -> bool:
-    try:
-        return "box_length" in inspect.signature(method).parameters
-    except (TypeError, ValueError):  # compiled code may have no signature
-        return False
-
-# %% ../../nbs/support/functionals/foreign.ipynb #9bf937cc
+# %% ../../nbs/support/functionals/foreign.ipynb #ff3388b1
 class _UserFunctional(BoxedFunctional):
     def __init__(self, functional: Functional) -> None:
         self.functional = functional
         self.inherited = functional if isinstance(functional, BaseFunctional) else SearchInterface()
-        self.in_true_box = {
-            name
-            for name in ("predict", "derivative", "is_reliable")
-            if hasattr(functional, name) and _takes_box_length(getattr(functional, name))
-        }
+        names = "predict", "derivative"
+        self.in_true_box = {name for name in names if takes_box_length(getattr(functional, name))}
 
     def __repr__(self) -> str:
         return repr(self.functional)
 
     def _each(self, name: str, density: Array, shape: tuple[int, ...]) -> Array:
-        """The method `name` for each unit-box density; an energy comes back in the unit box."""
+        """The method `name` for each unit-box density, converted back to the unit box."""
         method, label = getattr(self.functional, name), f"{type(self.functional).__name__}.{name}"
         if name not in self.in_true_box:
             return each_row(method, label, density, shape)
@@ -128,15 +124,13 @@ class _UserFunctional(BoxedFunctional):
             return self.functional.vouches(density, potential, box)
         if not isinstance(self.functional, HasVerdict):
             return None
-        return np.asarray(self.in_box(box)._each("is_reliable", density, ()) != 0)
+        return ask_verdict(self.functional, density, box)
 
 
 class _UserFunctionalWithVerdict(_UserFunctional):
     def is_reliable(self, density: ArrayLike, *, box_length: float | None = None) -> Flags:
         return self._evaluate(
-            lambda unit, box: self.in_box(box)._each("is_reliable", unit, ()) != 0,
-            density,
-            box_length,
+            partial(ask_verdict, cast(HasVerdict, self.functional)), density, box_length
         )
 
 

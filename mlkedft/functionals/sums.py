@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FunctionalSum']
 
-# %% ../../nbs/support/functionals/sums.ipynb #8ffb0867
+# %% ../../nbs/support/functionals/sums.ipynb #e535e1cb
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -17,7 +17,13 @@ from numpy.typing import ArrayLike, NDArray
 from ..exact.grid import BoxScaling
 from .base import BaseFunctional
 from .foreign import as_base_functional
-from .interface import Functional, HasVerdict, Restriction, SearchInterface
+from mlkedft.functionals.interface import (
+    Functional,
+    HasVerdict,
+    Restriction,
+    SearchInterface,
+    ask_verdict,
+)
 from ..utils.checks import Array, Flags, finite_number
 
 # %% ../../nbs/support/functionals/sums.ipynb #9d7296c8
@@ -35,7 +41,7 @@ class _RestrictedSum:
     def value_and_gradient(self, points: Array) -> tuple[Array, Array]:
         return _add_pairs((weight, part.value_and_gradient(points)) for weight, part in self.terms)
 
-# %% ../../nbs/support/functionals/sums.ipynb #f4a32eb4
+# %% ../../nbs/support/functionals/sums.ipynb #9c1ab95e
 class FunctionalSum(BaseFunctional):
     """A weighted sum of functionals, as `+`, `-`, `*` and `/` build it.
 
@@ -186,6 +192,10 @@ class FunctionalSum(BaseFunctional):
     def _is_average(self) -> bool:
         return min(self.weights) >= 0 and abs(sum(self.weights) - 1) < 1e-12
 
+    def has_verdict(self) -> bool:
+        """Whether `is_reliable` can ever be true."""
+        return self._is_average() and all(isinstance(part, HasVerdict) for _, part in self._terms)
+
     def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:
         if not self._is_average():
             return None
@@ -196,12 +206,9 @@ class FunctionalSum(BaseFunctional):
         """Whether this is an average of parts that all expect an error below 1 kcal/mol."""
 
         def verdict(unit: Array, box: BoxScaling) -> Flags:
-            agreed = np.full(len(unit), self._is_average())
-            for _, part in self._terms:
-                if not isinstance(part, HasVerdict) or not agreed.any():
-                    return np.zeros(len(unit), bool)
-                judge: Any = part.is_reliable
-                agreed &= judge(box.density(unit), box_length=box.box_length)
+            agreed = np.full(len(unit), self.has_verdict())
+            for _, part in self._terms if agreed.any() else ():
+                agreed &= ask_verdict(part, unit, box)
             return agreed
 
         return self._evaluate(verdict, density, box_length)
