@@ -5,13 +5,15 @@
 # %% auto #0
 __all__ = ['N_WINDOWS', 'N_MOMENTS', 'WINDOW_FLOOR', 'LINK_FLOOR', 'CUT_FLOOR', 'running_count', 'Cells']
 
-# %% ../../../nbs/support/functionals/links/cells.ipynb #c0b67a3b
+# %% ../../../nbs/support/functionals/links/cells.ipynb #ce8dfba2
+import math
+
 import numpy as np
-from scipy.sparse import csr_array
 
 from ...utils.checks import Array, Indices
+from ...utils.compiled import compiled_in_place
 
-# %% ../../../nbs/support/functionals/links/cells.ipynb #7d845c5d
+# %% ../../../nbs/support/functionals/links/cells.ipynb #48eac226
 N_WINDOWS = 8
 N_MOMENTS = 5
 # In units of the cell's typical density. They are added to n wherever it divides, so that one
@@ -28,24 +30,121 @@ def running_count(density: Array) -> Array:
     count[:, 1:-1] -= (density[:, 2:] - density[:, :-2]) / 24
     return count / (density.shape[1] - 1)
 
+# %% ../../../nbs/support/functionals/links/cells.ipynb #db927b42
+@compiled_in_place
+def _add_thick(density: Array, index: Indices, place: Array, shapes: Array, sums: Array) -> None:
+    """Fills `shapes` with the windows over s(1 − s), and adds n and n² under the windows."""
+    for p in range(len(density)):
+        n, s, cell = density[p], place[p], index[p]
+        bump = s * (1 - s)
+        rising, falling = bump * bump, 1.0
+        for j in range(N_WINDOWS):
+            shapes[p, j] = rising
+            rising *= s
+        for j in range(N_WINDOWS):
+            shapes[p, N_WINDOWS - 1 - j] *= falling
+            falling *= 1 - s
+        for j in range(N_WINDOWS):
+            sums[cell, j, 0] += shapes[p, j] * bump * n
+            sums[cell, j, 1] += shapes[p, j] * bump * n * n
 
-def _powers(base: Array, first: Array, n_powers: int) -> Array:
-    """first × base^j for j < n_powers, along a new first axis."""
-    powers = np.empty((n_powers, *base.shape))
-    powers[0] = first
-    for j in range(1, n_powers):
-        np.multiply(powers[j - 1], base, out=powers[j])
-    return powers
+
+@compiled_in_place
+def _add_thin(
+    density: Array,
+    index: Indices,
+    place: Array,
+    shapes: Array,
+    typical: Array,
+    sums: Array,
+    moments: Array,
+) -> None:
+    """Adds √n and 1/n under the windows, and the moments around the whole counts."""
+    for p in range(len(density)):
+        n, s, cell = density[p], place[p], index[p]
+        bump = s * (1 - s)
+        inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
+        root = n * math.sqrt(inverse)
+        for j in range(N_WINDOWS):
+            sums[cell, j, 2] += shapes[p, j] * bump * root
+            sums[cell, j, 3] += shapes[p, j] * bump * inverse
+        resistivity = 1 / (n + typical[cell] * (LINK_FLOOR * bump * bump + CUT_FLOOR))
+        for side in range(2):  # the whole counts before and after
+            t = s - side
+            near = (1 - t * t) * (1 - t * t)
+            weight = near * near * near * resistivity
+            for m in range(N_MOMENTS):
+                moments[cell + side, m] += weight
+                weight *= t
+
+# %% ../../../nbs/support/functionals/links/cells.ipynb #d4ac61f1
+@compiled_in_place
+def _pull_thin(
+    density: Array,
+    index: Indices,
+    place: Array,
+    shapes: Array,
+    typical: Array,
+    by_sums: Array,
+    by_moments: Array,
+    by_level: Array,
+    by_point: Array,
+) -> None:
+    """Adds to `by_level`, and sets `by_point` to the derivatives by n and by s."""
+    for p in range(len(density)):
+        n, s, cell = density[p], place[p], index[p]
+        bump = s * (1 - s)
+        floor = LINK_FLOOR * bump * bump + CUT_FLOOR
+        resistivity = 1 / (n + typical[cell] * floor)
+        by_resistivity = by_place = by_root = by_inverse = 0.0
+        for side in range(2):
+            t, value, slope = s - side, 0.0, 0.0
+            for m in range(N_MOMENTS):  # Horner's rule
+                slope = slope * t + value
+                value = value * t + by_moments[cell + side, N_MOMENTS - 1 - m]
+            near = 1 - t * t
+            taper = near * near * near * near * near
+            by_resistivity += taper * near * value
+            by_place += taper * (slope * near - 12 * t * value) * resistivity
+        by_floored = -by_resistivity * resistivity * resistivity
+        for j in range(N_WINDOWS):
+            by_root += shapes[p, j] * by_sums[cell, j, 2]
+            by_inverse += shapes[p, j] * by_sums[cell, j, 3]
+        inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
+        root = math.sqrt(inverse)
+        by_softened = -bump * (by_root * n * root / 2 + by_inverse * inverse) * inverse
+        by_level[cell] += (by_floored * floor + by_softened * WINDOW_FLOOR) * typical[cell]
+        by_point[0, p] = by_floored + by_softened + bump * by_root * root
+        by_point[1, p] = by_place + by_floored * typical[cell] * 2 * LINK_FLOOR * bump * (1 - 2 * s)
 
 
-def _spread(weights: Array, first: Indices, n_sums: int) -> csr_array:
-    """The matrix (n_points, n_sums) that gives point p the weights[:, p], from column first[p]."""
-    width, n_points = weights.shape
-    columns = first.astype(np.int32)[:, None] + np.arange(width, dtype=np.int32)
-    starts = np.arange(0, weights.size + 1, width, dtype=np.int32)
-    return csr_array((weights.T.ravel(), columns.ravel(), starts), shape=(n_points, n_sums))
+@compiled_in_place
+def _pull_thick(
+    density: Array,
+    index: Indices,
+    place: Array,
+    shapes: Array,
+    typical: Array,
+    by_sums: Array,
+    by_point: Array,
+) -> None:
+    """Adds to `by_point` what passes through n and n², and through the windows' slopes."""
+    for p in range(len(density)):
+        n, s, cell = density[p], place[p], index[p]
+        inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
+        root = math.sqrt(inverse)
+        by_density = by_place = 0.0
+        for j in range(N_WINDOWS):
+            first, second = by_sums[cell, j, 0], by_sums[cell, j, 1] * n
+            summand = (
+                n * (first + second + root * by_sums[cell, j, 2]) + inverse * by_sums[cell, j, 3]
+            )
+            by_density += shapes[p, j] * (first + 2 * second)
+            by_place += shapes[p, j] * (3 + j - (N_WINDOWS + 5) * s) * summand
+        by_point[0, p] += by_density * s * (1 - s)
+        by_point[1, p] += by_place
 
-# %% ../../../nbs/support/functionals/links/cells.ipynb #283634ab
+# %% ../../../nbs/support/functionals/links/cells.ipynb #02b0ce39
 class Cells:
     """The cells of unit-box densities (n_rows, n_points), row after row.
 
@@ -71,74 +170,36 @@ class Cells:
         count = np.clip(count, 0, last)
         whole = np.minimum(count.astype(np.intp), last - 1)
         self.index = (whole + (np.cumsum(n_particles)[:, None] - last)).ravel()
-        self.place = s = (count - whole).ravel()
-        self._density = n = density.ravel()
+        self.place = (count - whole).ravel()
 
-        bump = s * (1 - s)
-        self._bernstein = _powers(s, bump**2, N_WINDOWS) * _powers(1 - s, s**0, N_WINDOWS)[::-1]
-        self._windows = _spread(self._bernstein * bump, self.index * N_WINDOWS, n_cells * N_WINDOWS)
-        summing = self._windows.T
-        self._sums = sums = np.empty((n_cells, N_WINDOWS, 4))
-        sums[..., :2] = (summing @ np.stack([n, n * n], 1)).reshape(n_cells, -1, 2) + _TINY
+        self._points = density.ravel(), self.index, self.place, np.empty((density.size, N_WINDOWS))
+        self._sums = sums = np.full((n_cells, N_WINDOWS, 4), _TINY)
+        _add_thick(*self._points, sums)
         self.level = np.log(sums[..., 1] / sums[..., 0]).mean(axis=1)
-        self._typical = np.exp(self.level)[self.index]
-        self._inverse = 1 / (n + WINDOW_FLOOR * self._typical)
-        thin = np.stack([n * np.sqrt(self._inverse), self._inverse], 1)
-        sums[..., 2:] = (summing @ thin).reshape(n_cells, -1, 2) + _TINY
+        self._typical = np.exp(self.level)
+        self.moments = np.zeros((n_cells + 1, N_MOMENTS))
+        _add_thin(*self._points, self._typical, sums, self.moments)
+        self.moments *= self._spacing
         self.profile = np.log(sums[..., 1:] / sums[..., :1]) / _ORDERS - self.level[:, None, None]
-
-        self._floor = LINK_FLOOR * bump**2 + CUT_FLOOR
-        self._resistivity = 1 / (n + self._typical * self._floor)
-        self._offset = t = np.stack([s, s - 1])  # from the whole counts before and after
-        near = 1 - t * t
-        self._taper = near * (near * near) ** 2
-        weights = _powers(t, self._taper * near, N_MOMENTS).swapaxes(0, 1).reshape(-1, len(s))
-        self._weights = _spread(weights, self.index * N_MOMENTS, (n_cells + 1) * N_MOMENTS)
-        moments = self._weights.T @ self._resistivity
-        self.moments = self._spacing * moments.reshape(-1, N_MOMENTS)
 
     def pull_back(self, by_level: Array, by_profile: Array, by_moments: Array) -> Array:
         """From a quantity's derivatives by the attributes to those by the density's values."""
-        n, s, inverse, typical = self._density, self.place, self._inverse, self._typical
-        by_moments = self._spacing * by_moments
-        by_floored = -(self._weights @ by_moments.ravel()) * self._resistivity**2
-        by_place = self._moment_slope(by_moments) * self._resistivity
-        by_place += by_floored * typical * (2 * LINK_FLOOR) * s * (1 - s) * (1 - 2 * s)
-
-        by_logs = np.zeros_like(self._sums)
+        by_logs, by_point = np.zeros_like(self._sums), np.empty((2, len(self.index)))
         by_logs[..., 1:] = by_profile / _ORDERS
-        by_thin = self._windows @ (by_logs[..., 2:] / self._sums[..., 2:]).reshape(-1, 2)
-        root = np.sqrt(inverse)
-        by_softened = -(by_thin[:, 0] * n * root / 2 + by_thin[:, 1] * inverse) * inverse
-        by_typical = by_floored * self._floor + by_softened * WINDOW_FLOOR
-        by_level = by_level - by_profile.sum(axis=(1, 2))
-        by_level += np.bincount(self.index, by_typical * typical, len(by_level))
+        by_level, by_moments = by_level - by_profile.sum(axis=(1, 2)), self._spacing * by_moments
+        _pull_thin(
+            *self._points, self._typical, by_logs / self._sums, by_moments, by_level, by_point
+        )
         by_logs[..., 1] += by_level[:, None] / N_WINDOWS
         by_logs[..., 0] = -by_logs[..., 1:].sum(axis=-1)
-        by_sums = (by_logs / self._sums).reshape(-1, 4)
-        by_thick = self._windows @ by_sums[:, :2]
-        by_density = by_floored + by_softened + by_thin[:, 0] * root
-        by_density += by_thick[:, 0] + 2 * n * by_thick[:, 1]
+        _pull_thick(*self._points, self._typical, by_logs / self._sums, by_point)
 
-        rising = 3 + np.arange(N_WINDOWS)[:, None] - (N_WINDOWS + 5) * s
-        slopes = _spread(self._bernstein * rising, self.index * N_WINDOWS, len(by_sums)) @ by_sums
-        by_place += n * (slopes[:, 0] + n * slopes[:, 1] + root * slopes[:, 2])
-        by_place += inverse * slopes[:, 3]
-        by_count = (by_place * self._is_inside).reshape(self._shape) * self._spacing
-        gradient: Array = by_density.reshape(self._shape) - by_count / 2
+        by_count = (by_point[1] * self._is_inside).reshape(self._shape) * self._spacing
+        gradient: Array = by_point[0].reshape(self._shape) - by_count / 2
         gradient += np.cumsum(by_count[:, ::-1], axis=1)[:, ::-1]
         gradient[:, 2:] -= by_count[:, 1:-1] / 24
         gradient[:, :-2] += by_count[:, 1:-1] / 24
         return gradient
-
-    def _moment_slope(self, by_moments: Array) -> Array:
-        """d/dt of Σₘ by_moments[m] tᵐ(1 − t²)⁶ at each point, summed over its two whole counts."""
-        t, counts = self._offset, np.stack([self.index, self.index + 1])
-        value, slope = by_moments[:, -1][counts], np.zeros_like(t)
-        for coefficient in by_moments.T[-2::-1]:  # Horner's rule
-            value, slope = value * t + coefficient[counts], slope * t + value
-        total: Array = (self._taper * (slope * (1 - t * t) - 12 * t * value)).sum(axis=0)
-        return total
 
 
 _ORDERS = np.array([1.0, -0.5, -2.0])  # of the power means

@@ -73,7 +73,14 @@ def new_network(
     layers[-1][-1] = output
     return Network(features.mean(axis=0), whitening, tuple(layers))
 
-# %% ../../../nbs/support/functionals/links/network.ipynb #4f47bdc3
+# %% ../../../nbs/support/functionals/links/network.ipynb #77e0750a
+def _one_plus_tanh(u: Array) -> Array:
+    if u.dtype == np.float32:
+        return np.asarray(np.tanh(u) + 1)
+    # In double precision, NumPy's exp takes less than half the time of its tanh.
+    return np.asarray(2 / (1 + np.exp(np.minimum(-2 * u, 700))))
+
+
 class Pass:
     """One run of a network over a chain. `output` has shape (n_links,)."""
 
@@ -86,7 +93,7 @@ class Pass:
         self._from_right = (chain.gate[1:] * chain.is_joined)[:, None]
         self._inputs: list[Array] = []
         self._slopes: list[Array] = []
-        state = self._layer(network.whiten(chain.features), first)
+        state = self._layer(network.whiten(chain.features).astype(first.dtype, copy=False), first)
         for layer in later:
             inputs = np.empty((len(state), width + 2 * heard), state.dtype)
             inputs[:, :width] = state
@@ -100,8 +107,7 @@ class Pass:
     def _layer(self, inputs: Array, layer: Array) -> Array:
         u = inputs @ layer[:-1]
         u += layer[-1]
-        rise = np.tanh(u)
-        rise += 1
+        rise = _one_plus_tanh(u)
         u *= rise
         slope = 2 - rise
         slope *= u
