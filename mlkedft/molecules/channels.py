@@ -6,7 +6,7 @@ the unit box."""
 # %% auto #0
 __all__ = ['MOST_TURNS', 'Channels', 'stable_step', 'search_in_turns']
 
-# %% ../../nbs/support/molecules/channels.ipynb #a49e1c35
+# %% ../../nbs/support/molecules/channels.ipynb #2f28c4ca
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +14,15 @@ import numpy as np
 from ..exact.grid import BoxScaling
 from ..functionals.interface import SearchInterface
 from .interactions import InteractionEnergy
+from .lda import DECAY, STRENGTH
 from .systems import ElectronSystem
+from ..orbital_free.amplitude_energy import Interaction
 from ..orbital_free.local_pca import LocalPCA, leading_components, steps_to_neighbors
 from ..orbital_free.method import Method
 from ..orbital_free.projected import promising_start
 from ..utils.checks import Array, particle_numbers
 
-# %% ../../nbs/support/molecules/channels.ipynb #3a3a70d6
+# %% ../../nbs/support/molecules/channels.ipynb #d1f79d26
 class Channels:
     """The spins of `system` that need a density of their own.
 
@@ -48,8 +50,15 @@ class Channels:
             density = np.concatenate([density, density * (self.copies - 1)])
         return self.box.density(density)
 
-    def interaction(self, density: Array) -> tuple[Array, Array]:
-        """Hartree and exchange–correlation, as the searches' `Interaction`."""
+    def interaction(self) -> Interaction:
+        """For the free search. The exponential is a fair guide to soft-Coulomb too."""
+        length = self.box.box_length
+        return Interaction(
+            self.energy_and_field, self.copies * STRENGTH * length**2, DECAY * length
+        )
+
+    def energy_and_field(self, density: Array) -> tuple[Array, Array]:
+        """Hartree and exchange–correlation, for densities (n_rows, n_channels, n_points)."""
         energy, field = np.empty(len(density)), np.empty_like(density)
         for row, channels in enumerate(density):
             spins = (
@@ -60,7 +69,7 @@ class Channels:
             field[row] = terms.potentials[: len(channels)]
         return self.box.unit_energy(energy), self.box.unit_energy(field)
 
-# %% ../../nbs/support/molecules/channels.ipynb #ebf1cb3a
+# %% ../../nbs/support/molecules/channels.ipynb #2d1717fe
 @dataclass(frozen=True, eq=False)
 class _Interacting(SearchInterface):
     """T of channel `index` plus the interaction, with the other channel held at `density`."""
@@ -73,7 +82,7 @@ class _Interacting(SearchInterface):
     def _interaction(self, density: Array) -> tuple[Array, Array]:
         together = np.repeat(self.density[None], len(density), axis=0)
         together[:, self.index] = density
-        energy, field = self.channels.interaction(together)
+        energy, field = self.channels.energy_and_field(together)
         return energy, field[:, self.index]
 
     def unit_energy(self, density: Array) -> Array:

@@ -46,7 +46,7 @@ def _chemical_potential(
     tails = density * beyond * np.exp(-beyond / 0.01)  # the outer hundredths of a particle
     return float(np.max(tails @ level / tails.sum(axis=1)))
 
-# %% ../../nbs/support/molecules/orbital_free.ipynb #7b2a16d1
+# %% ../../nbs/support/molecules/orbital_free.ipynb #784282f4
 # The default tolerance, and the most steps that a projected search takes by default.
 _TOLERANCES = {"free": 1e-6, "subspace": 1e-6, "projected": 1e-5}
 _PROJECTED_STEPS = 5000
@@ -101,7 +101,7 @@ class _Calculation:
             channels.potential,
             root[None],
             channels.counts,
-            channels.interaction,
+            channels.interaction(),
             tolerance=tolerance,
             max_iterations=methods[0].max_iterations,
         )

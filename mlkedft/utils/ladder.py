@@ -6,52 +6,97 @@ the number of points."""
 # %% auto #0
 __all__ = ['solve_ladder']
 
-# %% ../../nbs/support/utils/ladder.ipynb #6f59913c
+# %% ../../nbs/support/utils/ladder.ipynb #003c309d
 import numpy as np
 
 from .checks import Array
-from .compiled import compiled
+from .compiled import compiled_in_place
 
-# %% ../../nbs/support/utils/ladder.ipynb #15b71892
-@compiled
+# %% ../../nbs/support/utils/ladder.ipynb #5c5ba23c
+@compiled_in_place
 def _reduce(
-    local: Array, rungs: Array, bonds: Array, springs: Array, values: Array, work: Array
+    local: Array,
+    rungs: Array,
+    bonds: Array,
+    springs: Array,
+    coupling: float,
+    falloff: float,
+    factors: Array,
 ) -> None:
-    """Overwrite `values` (n_vectors, size) with u. `work` (5, size) is scratch."""
-    n_vectors, size = values.shape
-    uu, uf, ff = local[0], rungs[0], 0.0
-    for i in range(size - 1):
-        slack, spring = 1 / bonds[i], springs[i]
-        first, second = 1 + uu * slack, 1 - ff * spring
-        inverse = 1 / (first * second + uf * slack * uf * spring)
-        g00, g01 = second * inverse, uf * spring * inverse
-        g10, g11 = -uf * slack * inverse, first * inverse
-        work[0, i], work[1, i], work[2, i], work[3, i] = g00, g01, g10, g11
-        uu, uf, ff = g00 * uu + g01 * uf, g00 * uf + g01 * ff, g10 * uf + g11 * ff
-        uu, uf = uu + local[i + 1], uf + rungs[i + 1]
-    for k in range(n_vectors):
-        load = 0.0
-        for i in range(size - 1):
-            work[4, i] = load
-            values[k, i + 1] += work[0, i] * values[k, i] + work[1, i] * load
-            load = work[2, i] * values[k, i] + work[3, i] * load
-        last, inverse = values[k, size - 1], 1 / (uu * ff - uf * uf)
-        u, f = (ff * last - uf * load) * inverse, (uu * load - uf * last) * inverse
-        values[k, size - 1] = u
-        for i in range(size - 2, -1, -1):
-            u, f = u + values[k, i] / bonds[i], f - springs[i] * work[4, i]
-            u, f = work[0, i] * u + work[2, i] * f, work[1, i] * u + work[3, i] * f
-            values[k, i] = u
+    """Fill `factors` (size, 12) with each (1 + ER)⁻¹ and R; at the last point, with E⁻¹."""
+    size = len(local)
+    e00 = e01 = e02 = e11 = e12 = 0.0
+    e22 = -falloff / (1 + falloff)  # an end of the third chain leaks more than its inside
+    for i in range(size):
+        e00, e01, e02 = e00 + local[i], e01 + rungs[i], e02 + coupling * rungs[i]
+        e22 -= (1 - falloff) / (1 + falloff)
+        one, r0, r1, r2 = 1.0, 1 / bonds[i], -springs[i], falloff - 1 / falloff
+        if i == size - 1:
+            one, r0, r1, r2, e22 = 0.0, 1.0, 1.0, 1.0, e22 - falloff / (1 + falloff)
+        m00, m01, m02 = one + e00 * r0, e01 * r1, e02 * r2
+        m10, m11, m12 = e01 * r0, one + e11 * r1, e12 * r2
+        m20, m21, m22 = e02 * r0, e12 * r1, one + e22 * r2
+        g00, g01, g02 = m11 * m22 - m12 * m21, m02 * m21 - m01 * m22, m01 * m12 - m02 * m11
+        g10, g11, g12 = m12 * m20 - m10 * m22, m00 * m22 - m02 * m20, m02 * m10 - m00 * m12
+        g20, g21, g22 = m10 * m21 - m11 * m20, m01 * m20 - m00 * m21, m00 * m11 - m01 * m10
+        scale = 1 / (m00 * g00 + m01 * g10 + m02 * g20)
+        for index, value in enumerate((g00, g01, g02, g10, g11, g12, g20, g21, g22)):
+            factors[i, index] = value * scale
+        factors[i, 9], factors[i, 10], factors[i, 11] = r0, r1, r2
+        e00, e01, e02, e11, e12, e22 = (
+            (g00 * e00 + g01 * e01 + g02 * e02) * scale,
+            (g00 * e01 + g01 * e11 + g02 * e12) * scale,
+            (g00 * e02 + g01 * e12 + g02 * e22) * scale,
+            (g10 * e01 + g11 * e11 + g12 * e12) * scale,
+            (g10 * e02 + g11 * e12 + g12 * e22) * scale,
+            (g20 * e02 + g21 * e12 + g22 * e22) * scale,
+        )
 
 
-def solve_ladder(local: Array, rungs: Array, bonds: Array, springs: Array, loads: Array) -> Array:
+@compiled_in_place
+def _solve(factors: Array, values: Array, loads: Array) -> None:
+    """Overwrite r in `values` (size,) with u. `loads` (size, 3) is scratch."""
+    x0 = x1 = x2 = 0.0
+    for i in range(len(values)):
+        x0 += values[i]
+        loads[i, 0], loads[i, 1], loads[i, 2] = x0, x1, x2
+        x0, x1, x2 = (
+            factors[i, 0] * x0 + factors[i, 1] * x1 + factors[i, 2] * x2,
+            factors[i, 3] * x0 + factors[i, 4] * x1 + factors[i, 5] * x2,
+            factors[i, 6] * x0 + factors[i, 7] * x1 + factors[i, 8] * x2,
+        )
+    x0 = x1 = x2 = 0.0
+    for i in range(len(values) - 1, -1, -1):
+        x0 += factors[i, 9] * loads[i, 0]
+        x1 += factors[i, 10] * loads[i, 1]
+        x2 += factors[i, 11] * loads[i, 2]
+        x0, x1, x2 = (
+            factors[i, 0] * x0 + factors[i, 3] * x1 + factors[i, 6] * x2,
+            factors[i, 1] * x0 + factors[i, 4] * x1 + factors[i, 7] * x2,
+            factors[i, 2] * x0 + factors[i, 5] * x1 + factors[i, 8] * x2,
+        )
+        values[i] = x0
+
+# %% ../../nbs/support/utils/ladder.ipynb #5b1d0228
+def solve_ladder(
+    local: Array,
+    rungs: Array,
+    bonds: Array,
+    springs: Array,
+    loads: Array,
+    repulsion: float = 0.0,
+    falloff: float = 0.5,
+) -> Array:
     """The u for d, b, a and s of shape (..., size), and each r in `loads` (n_vectors, ..., size).
 
-    The last of `bonds` and of `springs` have no effect.
+    `repulsion` is g and `falloff` is c, between 0 and 1. The last of `bonds` and of `springs` have
+    no effect.
     """
-    solved, work = np.empty_like(loads), np.empty((5, loads.shape[-1]))
+    solved, size = loads.copy(), loads.shape[-1]
+    factors, scratch = np.empty((size, 12)), np.empty((size, 3))
     for index in np.ndindex(local.shape[:-1]):
-        values = loads[:, *index].copy()
-        _reduce(local[index], rungs[index], bonds[index], springs[index], values, work)
-        solved[:, *index] = values
+        chains = local[index], rungs[index], bonds[index], springs[index]
+        _reduce(*chains, repulsion**0.5, falloff, factors)
+        for values in solved:
+            _solve(factors, values[index], scratch)
     return solved
