@@ -24,7 +24,7 @@ from ..utils.limits import MAX_GRID_POINTS, check_limit
 HARTREE_TO_KCAL = 627.5095
 CHEMICAL_ACCURACY = 1 / HARTREE_TO_KCAL  # 1 kcal/mol, in hartree
 
-# %% ../../nbs/support/exact/grid.ipynb #4ecedf31
+# %% ../../nbs/support/exact/grid.ipynb #3eb3439e
 @dataclass(frozen=True)
 class Grid:
     """Evenly spaced points in a box. Both walls are grid points.
@@ -37,6 +37,15 @@ class Grid:
         Distance between the walls, in bohr.
     origin : float
         Position of the left wall, in bohr.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> grid = mk.Grid(5, box_length=2, origin=-1)
+    >>> grid.x
+    array([-1. , -0.5,  0. ,  0.5,  1. ])
+    >>> print(grid.integrate(abs(grid.x)))
+    1.0
     """
 
     n_points: int = 500

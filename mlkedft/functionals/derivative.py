@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['exact_derivative', 'kernel_gradient', 'finite_difference']
 
-# %% ../../nbs/07_functional_derivative.ipynb #deb429b3
+# %% ../../nbs/07_functional_derivative.ipynb #c449e3b6
 from .interface import Functional
-
 from ..utils.checks import Array
 
 # %% ../../nbs/07_functional_derivative.ipynb #ae17f9ef
@@ -15,16 +14,14 @@ def exact_derivative(potential: Array, eigenvalues: Array) -> Array:
     """μ − v in hartree, from potentials (..., n_points) and their occupied levels (..., N)."""
     return eigenvalues[..., -1:] - potential
 
-# %% ../../nbs/07_functional_derivative.ipynb #dea66615
+# %% ../../nbs/07_functional_derivative.ipynb #dd161e9e
 def kernel_gradient(terms: Array, points: Array, centers: Array, length_scale: float) -> Array:
     """The gradient of a sum of Gaussians at `points` (n_rows, n_dimensions).
 
     `terms` (n_rows, n_centers) holds each weight times its kernel value.
     """
-    gradient: Array = (
-        terms @ centers - terms.sum(axis=1, keepdims=True) * points
-    ) / length_scale**2
-    return gradient
+    toward_centers: Array = terms @ centers - terms.sum(axis=1, keepdims=True) * points
+    return toward_centers / length_scale**2
 
 # %% ../../nbs/07_functional_derivative.ipynb #8f9438d2
 def finite_difference(

@@ -18,9 +18,9 @@ def fold_errors(inverse: Array, weights: Array, folds: Sequence[Indices]) -> Arr
     residuals = (np.linalg.solve(inverse[fold][:, fold], weights[fold]) for fold in folds)
     return np.array([np.abs(residual).mean() for residual in residuals])
 
-# %% ../../nbs/06_cross_validation.ipynb #090f6520
+# %% ../../nbs/06_cross_validation.ipynb #9ef7112d
 def median_of_winners(errors: Array, length_scales: Array, ridges: Array) -> tuple[float, float]:
-    """The median σ and λ over the folds' best pairs, from the output of `validation_errors`."""
+    """The median σ and λ of the folds' best pairs; `errors` is (n_folds, n_scales, n_ridges)."""
     winners = errors.reshape(len(errors), -1).argmin(axis=1)
     row, column = np.unravel_index(winners, errors.shape[1:])
     return float(np.median(length_scales[row])), float(np.median(ridges[column]))

@@ -12,13 +12,14 @@ from scipy.linalg import solveh_banded
 from ..exact.grid import Grid
 from ..utils.checks import Array
 
-# %% ../../nbs/04_classical_functionals.ipynb #fb811add
+# %% ../../nbs/04_classical_functionals.ipynb #a1efd784
 def local_energy(density: Array) -> Array:
     """T in the local approximation, in the unit box: (..., n_points) gives (...)."""
     return np.pi**2 / 6 * Grid(density.shape[-1]).integrate(density**2 * density)
 
 
 def local_derivative(density: Array) -> Array:
+    """Its δT/δn, with the shape of `density`."""
     return np.pi**2 / 2 * density**2
 
 # %% ../../nbs/04_classical_functionals.ipynb #babcb6a6
@@ -37,7 +38,7 @@ def weizsacker_energy(density: Array) -> Array:
     energy: Array = (plain * sharpened).mean(axis=-1) / 2
     return energy
 
-# %% ../../nbs/04_classical_functionals.ipynb #84bed379
+# %% ../../nbs/04_classical_functionals.ipynb #220dc061
 def weizsacker_derivative(density: Array) -> Array:
     """δT_W/δn in the unit box, with the shape of `density`.
 

@@ -11,14 +11,14 @@ from scipy.linalg import cholesky
 
 from ..utils.checks import Array
 
-# %% ../../nbs/05_kernel_ridge.ipynb #2a71633b
+# %% ../../nbs/05_kernel_ridge.ipynb #baabe178
 def rounding_floor(n_densities: int) -> float:
     """The size of the rounding errors in a kernel matrix's eigenvalues; no ridge acts below it."""
     return 1e-16 * n_densities
 
 
 def kernel_factor(distances: Array, length_scale: float, ridge: float) -> Array:
-    """Lower triangular L with L Lᵀ = K + ridge I, from squared distances (M, M)."""
+    """Lower triangular C with C Cᵀ = K + ridge I, from squared distances (M, M)."""
     matrix = np.exp(distances / (-2 * length_scale**2))
     matrix[np.diag_indices_from(matrix)] += ridge
     floor = rounding_floor(len(matrix))

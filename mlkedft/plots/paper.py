@@ -14,14 +14,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
-from ..functionals.foreign import as_base_functional
-from ..functionals.interface import Functional
 from numpy.typing import ArrayLike
 
 from ..exact.grid import HARTREE_TO_KCAL, Grid
 from ..exact.ground_states import GroundStates
 from ..functionals.cross_validation import KernelFunctionalCV
 from ..functionals.derivative import exact_derivative
+from ..functionals.foreign import as_base_functional
+from ..functionals.interface import Functional
 from ..functionals.kernel_ridge import KernelFunctional
 from ..functionals.learned import LearnedFunctional
 from ..orbital_free.local_pca import LocalPCA
@@ -31,7 +31,7 @@ from ..utils.checks import as_rows
 
 _LINES = ("-", "--", "-.", ":")
 
-# %% ../../nbs/support/plots/paper.ipynb #356d6f9e
+# %% ../../nbs/support/plots/paper.ipynb #2df4f0ed
 def derivative(
     functional: Functional,
     state: GroundStates,
@@ -42,14 +42,15 @@ def derivative(
     """Minus a functional's derivative at one exact ground state, over the exact curve.
 
     Without a `projection` this is the paper's Fig. 3, and with one its Fig. 1. The exact curve is
-    v − μ, with the arbitrary constant μ chosen so that both have the same mean over the density.
+    v − μ, with μ the highest occupied level. A constant in the model's has no effect at fixed N, so
+    it is shifted to the same mean over the density.
     """
     if state.density.ndim != 1:
         raise ValueError(f"state must be one ground state, found {len(state)}. Pass states[0].")
     length = state.grid.box_length
     learned = as_base_functional(functional).derivative(state.density, box_length=length)
     exact = exact_derivative(state.potential, state.eigenvalues)
-    exact = exact + np.average(learned - exact, weights=state.density)
+    learned = learned - np.average(learned - exact, weights=state.density)
     label = "−δT/δn (hartree)"
     if projection is not None:
         learned, exact = projection.project(state.density, [learned, exact], box_length=length)
