@@ -6,7 +6,7 @@ neighboring particles. One model serves every N, grid and box."""
 # %% auto #0
 __all__ = ['MAX_DENSITIES', 'LinkFunctional', 'shipped_links', 'from_weights']
 
-# %% ../../../nbs/support/functionals/links/model.ipynb #b200dc6c
+# %% ../../../nbs/support/functionals/links/model.ipynb #673f35c2
 import copy
 from collections.abc import Iterable
 from importlib.resources import files
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from ...exact.grid import HARTREE_TO_KCAL, BoxScaling
+from ...exact.grid import CHEMICAL_ACCURACY, HARTREE_TO_KCAL, BoxScaling
 from ...exact.ground_states import GroundStates
 from ..classical import warn_of_jumps
 from ..interface import SearchInterface
@@ -231,10 +231,10 @@ class LinkFunctional(LearnedFunctional):
 
         return self._evaluate(spread, density, box_length)
 
-# %% ../../../nbs/support/functionals/links/model.ipynb #d5710761
+# %% ../../../nbs/support/functionals/links/model.ipynb #e15cec8c
 class _InSearch(LinkEnergy):
     def __init__(self, model: LinkFunctional, box: BoxScaling) -> None:
-        super().__init__(model.weights_.network)
+        super().__init__(model.weights_.network, is_searching=True)
         self._model, self._box = model, box
 
     def for_search(self, box: BoxScaling) -> SearchInterface:
@@ -244,15 +244,18 @@ class _InSearch(LinkEnergy):
         return self._model.fitted_box_length()
 
     def search_error_bound(self, density: Array, potential: Array) -> Array:
-        return self._model.search_error_bound(density, potential)
+        if not np.isfinite(density).all():
+            return np.full(len(density), np.inf)
+        links = self.links(density)
+        return links.total(self._model.weights_.link_bounds(links))
 
     def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:
-        return self._model.vouches(density, potential, box)
+        return box.energy(self.search_error_bound(density, potential)) < CHEMICAL_ACCURACY
 
     def advice(self, density: Array) -> str | None:
         if not np.isfinite(density).all():
             return None
-        links = links_of(density)
+        links = self.links(density)
         if (links.particles_per_point > MOST_PER_POINT).any():
             return "The grid is too coarse for this density. Use a finer one."
         bounds = self._box.energy(links.total(self._model.weights_.link_bounds(links)))

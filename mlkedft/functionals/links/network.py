@@ -73,7 +73,7 @@ def new_network(
     layers[-1][-1] = output
     return Network(features.mean(axis=0), whitening, tuple(layers))
 
-# %% ../../../nbs/support/functionals/links/network.ipynb #77e0750a
+# %% ../../../nbs/support/functionals/links/network.ipynb #1031c770
 def _one_plus_tanh(u: Array) -> Array:
     if u.dtype == np.float32:
         return np.asarray(np.tanh(u) + 1)
@@ -89,8 +89,9 @@ class Pass:
         first, *later, last = network.layers
         self._width = width = first.shape[1]
         self._heard = heard = width // 3
-        self._from_left = (chain.gate[:-1] * chain.is_joined)[:, None]
-        self._from_right = (chain.gate[1:] * chain.is_joined)[:, None]
+        gate = chain.gate.astype(first.dtype, copy=False)
+        self._from_left = (gate[:-1] * chain.is_joined)[:, None]
+        self._from_right = (gate[1:] * chain.is_joined)[:, None]
         self._inputs: list[Array] = []
         self._slopes: list[Array] = []
         state = self._layer(network.whiten(chain.features).astype(first.dtype, copy=False), first)
