@@ -105,6 +105,12 @@ def test_symmetric_barrier(height, n_particles):
     assert_matches_dense(barrier(height), n_particles)
 
 
+def test_close_levels_share_the_particles_evenly():
+    heights = np.linspace(200, 1400, 61)
+    density = mk.solve(np.outer(heights, np.exp(-(((X - 0.5) / 0.06) ** 2) / 2)), 2).density
+    assert_allclose(density, density[:, ::-1], rtol=0, atol=2e-9)
+
+
 def test_degenerate_highest_level_warns_once_and_names_the_row():
     with pytest.warns(RuntimeWarning, match="degenerate to rounding.*row 1.*not unique") as caught:
         states = mk.solve([WELL, barrier(2e5), barrier(2e5)], 1)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LANES', 'Aim', 'solve_into']
 
-# %% ../../nbs/support/exact/numerov.ipynb #c750ca2e
+# %% ../../nbs/support/exact/numerov.ipynb #0a6f2af1
 import math
 from functools import lru_cache
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from .matrix_form import kinetic_eigenvalues
 from .resolution import is_unresolved
-from .safe_path import MIN_GAP, sum_states
+from .safe_path import sum_states
 from ..utils.checks import Array, Flags
 from ..utils.compiled import compiled_in_place
 
@@ -144,7 +144,11 @@ def _first_guess(shifted: Array, n_levels: int) -> tuple[Array, Array]:
     rise[..., n_guessed:] = terms[..., n_guessed, None]
     return flat[:n_levels] + np.maximum(rise[:, 0], 0), flat
 
-# %% ../../nbs/support/exact/numerov.ipynb #4785104d
+# %% ../../nbs/support/exact/numerov.ipynb #1742f76a
+# Relative. Newton's last error grows as 1/gap, and mixes the two orbitals by that over the gap.
+_MIN_GAP = 5e-3
+
+
 def _shoot(
     shifted: Array, span: Array, flat: Array, energies: Array, out: Array, keep_orbitals: bool
 ) -> Array:
@@ -179,7 +183,7 @@ def _solve_fast(
             density += orbital**2
     np.multiply(energies, unit, out=levels)
 
-    clear_of = energies * (1 + MIN_GAP)
+    clear_of = energies * (1 + _MIN_GAP)
     is_right[:, 1:] &= energies[:, 1:] > clear_of[:, :-1]
     is_solved: Flags = is_right.all(axis=1)
     if n_levels < len(flat):  # the next level lies above its flat-box value, which often suffices
