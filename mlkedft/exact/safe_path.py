@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MIN_GAP', 'sum_states', 'solve_safely']
 
-# %% ../../nbs/support/exact/safe_path.ipynb #0a8f1312
+# %% ../../nbs/support/exact/safe_path.ipynb #7eb33c85
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,22 +19,22 @@ MIN_GAP = 1e-4  # relative; the shots of levels that lie closer are not orthogon
 _LANES = 32
 _SHOT_LANES = 8  # one cache line, since each orbital is then read out by itself
 _ENERGY, _SLOPE, _RATE, _LOG_RATE, _COUNT, _KINK, _JOINT = range(0, 7 * _LANES, _LANES)
-_LOW, _HIGH, _FIRST, _END, _STEP = range(7 * _LANES, 12 * _LANES, _LANES)
+_LOW, _HIGH, _FIRST, _END, _STEP, _IS_GUESS = range(7 * _LANES, 13 * _LANES, _LANES)
 _TINY = 1e-100  # added to a divisor, it changes only an exact zero
 _NO_STEP = 1e-60  # a Newton step this short comes from such a zero, and means nothing
 
-# %% ../../nbs/support/exact/safe_path.ipynb #b8a8f281
+# %% ../../nbs/support/exact/safe_path.ipynb #9887ff63
 @compiled_in_place
 def _find_levels(potential: Array, energies: Array, first: int, state: Array) -> None:
     """Find up to 32 levels, from number `first` on. `state` starts with their brackets."""
-    width, is_open = len(energies), True
-    while is_open:
+    width = n_swept = len(energies)
+    while n_swept:  # the lanes beyond the last open one rest
         for lane in range(_LANES):
             state[_SLOPE + lane] = 1.0  # (u − u₋)/u; a rate is a derivative with respect to ε
             state[_RATE + lane] = state[_LOG_RATE + lane] = state[_COUNT + lane] = 0.0
         for point in range(len(potential)):
             value = potential[point]
-            for lane in range(width):
+            for lane in range(n_swept):
                 gap = state[_ENERGY + lane] - value
                 over_w = 1.0 / (1.0 + gap + _TINY)
                 growth = state[_SLOPE + lane] - 12.0 * gap * over_w
@@ -44,46 +44,51 @@ def _find_levels(potential: Array, energies: Array, first: int, state: Array) ->
                 state[_LOG_RATE + lane] += rate + over_w
                 nodes = (1.0 if over_ratio < 0.0 else 0.0) - (1.0 if over_w < 0.0 else 0.0)
                 state[_COUNT + lane] += nodes
-        for other in range(width):
+        for other in range(n_swept):
             energy, count = state[_ENERGY + other], state[_COUNT + other] - first
             for lane in range(width):
                 if (state[_LOW + lane] < energy) & (energy < state[_HIGH + lane]):
                     end = lane + (_LANES if count > lane else 0)  # _HIGH and _END, or the others
                     state[_LOW + end], state[_FIRST + end] = energy, count
 
-        is_open = False
+        n_swept = 0
         for lane in range(width):
             low, high = state[_LOW + lane], state[_HIGH + lane]
             if low < high:
                 start, end = state[_FIRST + lane], state[_END + lane]
                 energy, step = state[_ENERGY + lane], -1.0 / state[_LOG_RATE + lane]
                 reach = step if energy == low else -step if energy == high else 0.0
-                is_aimed = (end - start == 1.0) & (reach > _NO_STEP)
+                is_next = (start if energy == low else end - 1.0) == lane
+                is_trusted = (end - start == 1.0) | (is_next & (state[_IS_GUESS + lane] > 0.0))
+                is_aimed = is_trusted & (reach > _NO_STEP)
                 is_found = is_aimed & (reach < 1e-14 * energy)
                 energy += step
                 is_quick = (reach < state[_STEP + lane] / 2.0) & (reach < high - low)
                 if not is_found | (is_aimed & is_quick):
                     start, end = start if start > 0.0 else 0.0, end if end < width else 1.0 * width
                     energy = low + (high - low) * (lane - start + 1.0) / (end - start + 1.0)
-                    reach = np.inf
+                    reach, state[_IS_GUESS + lane] = np.inf, 0.0
                 if is_found | (energy <= low) | (energy >= high):
                     state[_HIGH + lane] = low
                 else:
-                    is_open = True
+                    n_swept = lane + 1
                 energies[lane] = state[_ENERGY + lane] = energy
                 state[_STEP + lane] = reach
 
 
-def _lowest_levels(potential: Array, n_levels: int) -> Array:
+def _lowest_levels(potential: Array, n_levels: int, guess: Array | None = None) -> Array:
     n_points = len(potential) + 2
     flat = kinetic_eigenvalues(n_points, n_levels) / (6 * (n_points - 1) ** 2)
-    levels, state, span = np.empty(n_levels), np.empty(12 * _LANES), potential.max()
+    levels, state, span = np.empty(n_levels), np.empty(13 * _LANES), potential.max()
     for first in range(0, n_levels, _LANES):
         group = slice(first, first + _LANES)
         low, high = 0.99 * flat[first], 1.01 * (flat[group][-1] + span)
-        state[_LOW:].reshape(5, _LANES).T[:] = low, high, -np.inf, np.inf, np.inf
+        state[_LOW:].reshape(6, _LANES).T[:] = low, high, -np.inf, np.inf, np.inf, guess is not None
         width = len(flat[group])
-        state[:width] = low + (high - low) / (width + 1) * np.arange(1, width + 1)
+        if guess is None:
+            state[:width] = low + (high - low) / (width + 1) * np.arange(1, width + 1)
+        else:
+            state[:width] = guess[group]
         _find_levels(potential, levels[group], first, state)
     levels.sort()  # rounding may have swapped equal ones
     return levels
@@ -137,7 +142,7 @@ def _inverse_iteration(potential: Array, energy: float, found: Array) -> Array:
         vector, _ = _remainder(solve_banded((1, 1), bands, right_side), found)
     return vector
 
-# %% ../../nbs/support/exact/safe_path.ipynb #4f85433b
+# %% ../../nbs/support/exact/safe_path.ipynb #2110ef61
 def _orbitals(potential: Array, levels: Array) -> Iterator[tuple[slice, Array]]:
     """Orthonormal vectors on the interior points, a few levels at a time, and their numbers."""
     size, width = len(potential), min(_SHOT_LANES, len(levels))
@@ -163,15 +168,21 @@ def _orbitals(potential: Array, levels: Array) -> Iterator[tuple[slice, Array]]:
         yield slice(first, end), shots
 
 
-def sum_states(interior: Array, levels: Array, density: Array, orbitals: Array) -> bool:
+def sum_states(
+    interior: Array, levels: Array, density: Array, orbitals: Array, guess: Array | None = None
+) -> bool:
     """Solve one potential, given on its interior points, writing into the other arguments.
 
     They have the shapes (N,), (n_points,) and (N, n_points), or (0, n_points) if orbitals are not
-    wanted. Returns whether the next level equals the highest to rounding.
+    wanted. Returns whether the next level equals the highest to rounding. A `guess` of the levels
+    saves time, also by leaving that question out: the answer is then False.
     """
     n_levels, n_cells = len(levels), len(interior) + 1
     potential = interior / (6.0 * n_cells**2)
-    found = _lowest_levels(potential, min(n_levels + 1, len(interior)))
+    if guess is None:
+        found = _lowest_levels(potential, min(n_levels + 1, len(interior)))
+    else:
+        found = _lowest_levels(potential, n_levels, guess / (6.0 * n_cells**2))
     levels[:], density[:] = found[:n_levels] * (6.0 * n_cells**2), 0.0
     for rows, vectors in _orbitals(potential, found[:n_levels]):
         density[1:-1] += np.einsum("ij,ij->j", vectors, vectors) * n_cells

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['solve_kohn_sham']
 
-# %% ../../nbs/support/molecules/kohn_sham.ipynb #368f958e
+# %% ../../nbs/support/molecules/kohn_sham.ipynb #3fdc1d84
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,14 +15,15 @@ from typing import overload
 import numpy as np
 
 from ..exact.ground_states import GroundStates, solve_quietly
+from .doubts import UNBOUND_LEVEL, doubts_about
 from .iteration import Iteration, KohnShamMap
 from .many import solve_systems
-from .mixing import iterate
+from .mixing import LOWEST_TEMPERATURE, iterate
 from .results import KohnShamResult
 from .systems import ElectronSystem
 from ..utils.checks import Array, positive_number, whole_number
 
-# %% ../../nbs/support/molecules/kohn_sham.ipynb #f5a710e2
+# %% ../../nbs/support/molecules/kohn_sham.ipynb #8abd074e
 def _training_states(
     equations: KohnShamMap, screenings: Sequence[Array]
 ) -> tuple[GroundStates, ...]:
@@ -39,12 +40,9 @@ def _training_states(
 def _occupied(iteration: Iteration, n_channels: int) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """The occupied levels and their occupations, for spin up and spin down."""
     levels, occupations = [np.empty(0)] * 2, [np.empty(0)] * 2
-    for row, shares in enumerate(iteration.occupations):
-        shares = shares.round(9)
-        levels[row], occupations[row] = (
-            iteration.states[row].eigenvalues[shares > 0],
-            shares[shares > 0],
-        )
+    for row, channel in enumerate(iteration.channels):
+        shares = channel.occupations.round(9)
+        levels[row], occupations[row] = channel.levels[shares > 0], shares[shares > 0]
     return (levels[0], levels[n_channels - 1]), (occupations[0], occupations[n_channels - 1])
 
 
@@ -70,7 +68,7 @@ def _solve_one(
         hartree_energy=last.terms.hartree,
         exchange_correlation_energy=last.terms.exchange_correlation,
         highest_level=float(np.concatenate(levels).max()),
-        converged=last.residual < tolerance and last.temperature <= 1e-8,
+        converged=last.residual < tolerance and last.temperature <= LOWEST_TEMPERATURE,
         n_iterations=len(history),
         history=np.array(history),
         residuals=np.array(residuals),
@@ -80,7 +78,25 @@ def _solve_one(
         iterations=_training_states(equations, screenings) if keep_iterations else (),
     )
 
-# %% ../../nbs/support/molecules/kohn_sham.ipynb #0fc6bab0
+
+def _doubts(result: KohnShamResult) -> dict[str, str]:
+    doubts = doubts_about(result)
+    if not result.converged:
+        doubts["converged"] = (
+            f"The Kohn–Sham loop did not converge in {result.n_iterations} iterations, so its "
+            f"energy is not to be trusted. The residual is {result.residuals[-1]:.1e} hartree. "
+            "Raise max_iterations or the tolerance."
+        )
+        if len(result.system.charges) and result.highest_level > UNBOUND_LEVEL:
+            doubts["converged"] += " The electrons may not all be bound."
+    elif not result.whole_occupations:
+        doubts["whole"] = (
+            "The occupations are not whole: levels that coincide share the last electrons, as "
+            "they do between atoms very far apart. The energy is that of this mixture."
+        )
+    return doubts
+
+# %% ../../nbs/support/molecules/kohn_sham.ipynb #165e5540
 @overload
 def solve_kohn_sham(
     system: ElectronSystem,
@@ -158,4 +174,4 @@ def solve_kohn_sham(
         max_iterations=whole_number(max_iterations, "max_iterations"),
         keep_iterations=bool(keep_iterations),
     )
-    return solve_systems(solve_one, system, n_jobs=n_jobs, description="Kohn–Sham")
+    return solve_systems(solve_one, system, n_jobs=n_jobs, description="Kohn–Sham", doubts=_doubts)

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['Attempt', 'LOWEST_TEMPERATURE', 'iterate']
 
-# %% ../../nbs/support/molecules/mixing.ipynb #5f5a7ca2
+# %% ../../nbs/support/molecules/mixing.ipynb #7772a090
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -18,10 +19,9 @@ from ..utils.checks import Array
 # Yields every iteration, and returns the self-consistent one, or None if it gave up.
 Attempt = Generator[Iteration, None, Iteration | None]
 
-# %% ../../nbs/support/molecules/mixing.ipynb #6ecabca0
+# %% ../../nbs/support/molecules/mixing.ipynb #96c86eab
 _MEMORY = 12
 _SHARE = 0.6
-_PATIENCE = 6  # iterations in which the residual must halve
 
 
 def _rounding(iteration: Iteration) -> float:
@@ -29,10 +29,11 @@ def _rounding(iteration: Iteration) -> float:
     return 1e-12 * (abs(iteration.energy) + iteration.kinetic_energy + iteration.terms.hartree)
 
 
-def _mix(equations: KohnShamMap, screening: Array, tolerance: float) -> Attempt:
+def _mix(equations: KohnShamMap, screening: Array, tolerance: float, patience: float) -> Attempt:
+    """Gives up when the residual has not halved in `patience` iterations."""
     proposals, mismatches = np.empty((2, _MEMORY, *screening.shape))
     lowest, mark, waited, n_seen = np.inf, np.inf, 0, 0
-    while waited < _PATIENCE:
+    while waited < patience:
         yield (last := equations(screening))
         if last.residual < tolerance:
             is_saddle = last.energy > lowest + tolerance * equations.system.n_electrons
@@ -51,28 +52,34 @@ def _mix(equations: KohnShamMap, screening: Array, tolerance: float) -> Attempt:
         screening = mixed.reshape(screening.shape)
     return None
 
-# %% ../../nbs/support/molecules/mixing.ipynb #898551a1
+# %% ../../nbs/support/molecules/mixing.ipynb #26570d78
 _FIRST_TEMPERATURE = 0.03  # hartree
 LOWEST_TEMPERATURE = 1e-8  # below it, the rounding of the levels shows in the occupations
 _COOLING = 5.0
 
 
+_MAX_STEPS = 100
+_TRIES_ABOVE_BOUND = 12
+
+
 def _newton(
-    equations: KohnShamMap, screening: Array, temperature: float, goal: float, n_steps: int
+    equations: KohnShamMap, screening: Array, temperature: float, goal: float, bound: float
 ) -> Attempt:
     yield (best := equations(screening, temperature))
-    for _ in range(n_steps):
-        if best.residual < goal:
+    n_tries, share = 0, 1.0
+    for _ in range(_MAX_STEPS):
+        if best.residual < goal or (n_tries > _TRIES_ABOVE_BOUND and best.free_energy > bound):
             break
         step = newton_step(equations, best)
         # Close to an instability the step has no bound, and the mismatch is a fair measure.
         step /= max(1, np.abs(step).max() / (30 * np.abs(best.mismatch).max()))
         for _ in range(8):
-            yield (trial := equations(best.screening + step, temperature))
+            n_tries += 1
+            yield (trial := equations(best.screening + share * step, temperature))
             if trial.free_energy < best.free_energy + _rounding(best):
-                best = trial
+                best, share = trial, min(2.5 * share, 1)
                 break
-            step /= 2.5
+            share /= 2.5
         else:
             break
     return best if best.residual < goal else None
@@ -80,33 +87,46 @@ def _newton(
 
 def _cool(equations: KohnShamMap, start: Array, tolerance: float) -> Iterator[Iteration]:
     temperature, cooling = _FIRST_TEMPERATURE, _COOLING
-    stages: list[tuple[float, Array]] = []
+    stages: list[Iteration] = []
     while cooling > 1.05 and temperature < 1e6:
-        guess = stages[-1][1] if stages else start
-        if len(stages) > 1:  # while levels are pinned together, the potential is linear in T
-            (warm, warm_screening), (cool, _) = stages
-            guess = guess + (guess - warm_screening) * (temperature - cool) / (cool - warm)
+        guess, bound = start, np.inf
+        if stages:
+            warm, cool = stages[0], stages[-1]
+            guess = cool.screening
+            bound = replace(cool, temperature=temperature).free_energy + 1e-6
+            if warm is not cool:  # while levels are pinned together, the potential is linear in T
+                onward = (temperature - cool.temperature) / (cool.temperature - warm.temperature)
+                guess = guess + onward * (guess - warm.screening)
         is_final = temperature <= LOWEST_TEMPERATURE
         goal = tolerance if is_final else min(max(temperature, 1e-6), 1e-4)
-        found = yield from _newton(equations, guess, temperature, goal, n_steps=25)
+        found = yield from _newton(equations, guess, temperature, goal, bound)
         if found and is_final:
             return
         if found:
-            stages = [*stages[-1:], (temperature, found.screening)]
+            stages = [*stages[-1:], found]
             cooling = min(cooling**1.5, _COOLING)
-            is_whole = all((shares * (1 - shares)).max() < 0.02 for shares in found.occupations)
+            is_whole = (found.occupations * (1 - found.occupations)).max() < 0.02
             temperature = max(temperature / cooling, LOWEST_TEMPERATURE)
             if is_whole and (cooling == _COOLING or temperature == LOWEST_TEMPERATURE):
                 temperature = 0.0
         elif stages:
             cooling = cooling**0.5
-            temperature = max(stages[-1][0] / cooling, LOWEST_TEMPERATURE)
+            if cooling < 1.3:  # the two stages may lie on different branches
+                del stages[:-1]
+            temperature = max(stages[-1].temperature / cooling, LOWEST_TEMPERATURE)
         else:
             temperature *= _COOLING
+
+
+_MAX_ORBITAL_VALUES = 2**25  # Newton's method holds about fifteen arrays of this size
 
 
 def iterate(equations: KohnShamMap, tolerance: float) -> Iterator[Iteration]:
     """Every iteration, up to one that is self-consistent and as cold as can be had."""
     start = equations.first_screening()
-    if not (yield from _mix(equations, start, tolerance)):
+    n_levels = equations.n_levels(equations.counts[0])
+    can_cool = n_levels * start.size <= _MAX_ORBITAL_VALUES
+    # Among many levels Newton's steps are dear, and mixing deserves more time.
+    patience = min(6 + n_levels // 8, 40) if can_cool else np.inf
+    if not (yield from _mix(equations, start, tolerance, patience)) and can_cool:
         yield from _cool(equations, start, tolerance)

@@ -5,23 +5,22 @@
 # %% auto #0
 __all__ = ['Linear', 'density_response', 'potential_response', 'newton_step']
 
-# %% ../../nbs/support/molecules/response.ipynb #7963d2d9
+# %% ../../nbs/support/molecules/response.ipynb #ca990d84
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.lapack import dgttrf, dgttrs
 
-from .iteration import Iteration, KohnShamMap
+from .iteration import Channel, Iteration, KohnShamMap
 from ..utils.checks import Array
 
 Linear = Callable[[Array], Array]
 
-# %% ../../nbs/support/molecules/response.ipynb #45ab24ae
-def density_response(iteration: Iteration, channel: int, spacing: float) -> Linear:
-    """χ of one channel, whose states must hold their orbitals."""
-    states, shares = iteration.states[channel], iteration.occupations[channel]
-    levels, orbitals = states.eigenvalues, np.asarray(states.orbitals)[:, 1:-1]
-    temperature = max(iteration.temperature, 1e-14)
+# %% ../../nbs/support/molecules/response.ipynb #d4026349
+def density_response(channel: Channel, temperature: float, spacing: float) -> Linear:
+    """χ of one channel, which must hold its orbitals."""
+    levels, shares, orbitals = channel.levels, channel.occupations, channel.orbitals[:, 1:-1]
+    temperature = max(temperature, 1e-14)
     slopes, gaps = shares * (shares - 1) / temperature, levels[:, None] - levels
     is_level = np.abs(gaps) < 1e-6 * temperature
     ratios = (shares[:, None] - shares) / np.where(is_level, 1, gaps)
@@ -29,7 +28,7 @@ def density_response(iteration: Iteration, channel: int, spacing: float) -> Line
 
     # One long system holds all occupied levels, each a little lowered to keep it regular.
     n_held = np.count_nonzero(shares > 1e-6)
-    height = (states.potential[1:-1] - levels[:n_held, None] + 1e-6) / 12
+    height = (channel.potential[1:-1] - levels[:n_held, None] + 1e-6) / 12
     below, above = height - 0.5 / spacing**2, height - 0.5 / spacing**2
     below[:, -1] = above[:, 0] = 0
     diagonal = 10 * height + 1 / spacing**2
@@ -70,14 +69,16 @@ def potential_response(equations: KohnShamMap, densities: Array) -> Linear:
 
     return respond
 
-# %% ../../nbs/support/molecules/response.ipynb #3ead30f5
+# %% ../../nbs/support/molecules/response.ipynb #86f52dc4
 _MAX_PRODUCTS = 120
 
 
 def newton_step(equations: KohnShamMap, iteration: Iteration) -> Array:
     """The change of the screening potential; shape (n_channels, n_points)."""
-    spacing, n_used = equations.system.grid.spacing, len(iteration.states)
-    responses = [density_response(iteration, row, spacing) for row in range(n_used)]
+    spacing, n_used = equations.system.grid.spacing, len(iteration.channels)
+    responses = [
+        density_response(each, iteration.temperature, spacing) for each in iteration.channels
+    ]
     kernel = potential_response(equations, iteration.densities)
     scale = np.sqrt(iteration.weight + 1e-6 * iteration.weight.mean())
 
