@@ -68,7 +68,7 @@ def scaling_error(functional: SearchInterface, n_points: int, n_particles: int) 
         return 0.0
     return float(error) if error > 2e-4 + ((x[1] - x[0]) / widths[1]) ** 2 else 0.0
 
-# %% ../../nbs/support/functionals/foreign.ipynb #ff3388b1
+# %% ../../nbs/support/functionals/foreign.ipynb #d8f2ce66
 class _UserFunctional(BoxedFunctional):
     def __init__(self, functional: Functional) -> None:
         self.functional = functional
@@ -109,6 +109,9 @@ class _UserFunctional(BoxedFunctional):
 
     def needs_projection(self) -> bool:
         return self.inherited.needs_projection()
+
+    def knows_highest_level(self) -> bool:
+        return self.inherited.knows_highest_level()
 
     def wants_log_amplitude(self) -> bool:
         return self.inherited.wants_log_amplitude()

@@ -75,7 +75,7 @@ class Restriction(Protocol):
 
     def value_and_gradient(self, points: Array) -> tuple[Array, Array]: ...
 
-# %% ../../nbs/support/functionals/interface.ipynb #75c54025
+# %% ../../nbs/support/functionals/interface.ipynb #d589d375
 class SearchInterface:
     """All that a search may ask. Densities are batches (n_rows, n_points) in the unit box."""
 
@@ -133,6 +133,13 @@ class SearchInterface:
         only to choose its direction: a rough one costs steps, never accuracy.
         """
         return None
+
+    def knows_highest_level(self) -> bool:
+        """Whether the constant in δT/δn means anything, so that δT/δn + v is the highest level.
+
+        It does not for a model that has only seen whole numbers of particles.
+        """
+        return True
 
     def fitted_box_length(self) -> float | None:
         """The length in bohr of the box that the functional was fitted in, if that matters."""

@@ -7,7 +7,6 @@ __all__ = ['LearnedFunctional', 'training_data', 'training_potential']
 
 # %% ../../nbs/support/functionals/learned.ipynb #2ee199ce
 import numpy as np
-from .fitted_box import RemembersBox
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
@@ -16,13 +15,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
 from .base import BaseFunctional
+from .fitted_box import RemembersBox
 from .gaussian_kernel import KernelPart
 from .stiffness import unresolved_energy
 from ..utils import checks
 from ..utils.checks import Array, Flags
 from ..utils.limits import MAX_TRAINING_DENSITIES, check_limit
 
-# %% ../../nbs/support/functionals/learned.ipynb #ae0beeca
+# %% ../../nbs/support/functionals/learned.ipynb #92cbb531
 class LearnedFunctional(RemembersBox, BaseFunctional, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """A functional with `fit`. One that is tied to its training grid sets `n_features_in_`."""
 
@@ -51,6 +51,9 @@ class LearnedFunctional(RemembersBox, BaseFunctional, RegressorMixin, BaseEstima
         if type(self).is_reliable is not LearnedFunctional.is_reliable:  # an override decides
             return super().vouches(density, potential, box)
         return box.energy(self.search_error_bound(density, potential)) < CHEMICAL_ACCURACY
+
+    def knows_highest_level(self) -> bool:
+        return False
 
     def check_grid(self, n_points: int) -> None:
         check_is_fitted(self)

@@ -41,7 +41,7 @@ class _RestrictedSum:
     def value_and_gradient(self, points: Array) -> tuple[Array, Array]:
         return _add_pairs((weight, part.value_and_gradient(points)) for weight, part in self.terms)
 
-# %% ../../nbs/support/functionals/sums.ipynb #9c1ab95e
+# %% ../../nbs/support/functionals/sums.ipynb #4abe5c35
 class FunctionalSum(BaseFunctional):
     """A weighted sum of functionals, as `+`, `-`, `*` and `/` build it.
 
@@ -157,6 +157,9 @@ class FunctionalSum(BaseFunctional):
 
     def needs_projection(self) -> bool:
         return any(part.needs_projection() for _, part in self._terms)
+
+    def knows_highest_level(self) -> bool:
+        return all(part.knows_highest_level() for _, part in self._terms)
 
     def wants_log_amplitude(self) -> bool:
         return any(part.wants_log_amplitude() for _, part in self._terms)

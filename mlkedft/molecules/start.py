@@ -15,7 +15,7 @@ from .systems import ElectronSystem
 from ..utils import checks
 from ..utils.checks import Array
 
-# %% ../../nbs/support/molecules/start.ipynb #c3c7326b
+# %% ../../nbs/support/molecules/start.ipynb #9ac38172
 BLUR_RATE = 2.2  # a, in 1/bohr: the bump has the variance 6/a², about that of a hydrogen atom
 
 
@@ -30,9 +30,9 @@ def _thomas_fermi(potential: Array, count: float, spacing: float) -> Array:
     return np.asarray(density)
 
 
-def first_guess(system: ElectronSystem, count: int) -> Array:
-    """A density (n_points,) for `count` electrons of one spin."""
-    grid, rate = system.grid, BLUR_RATE
+def _rough_density(system: ElectronSystem) -> Array:
+    """A density (n_points,) for all the electrons."""
+    grid, rate, count = system.grid, BLUR_RATE, system.n_electrons
     inside = np.arange(1.0, grid.n_points - 1)
     if len(system.charges):
         place = np.clip((system.positions - grid.origin) / grid.spacing - 1, 0, len(inside) - 1)
@@ -41,7 +41,7 @@ def first_guess(system: ElectronSystem, count: int) -> Array:
         density += np.bincount(left + 1, system.charges * (place - left), len(inside) + 1)
         density = density[:-1]
     else:
-        density = _thomas_fermi(system.potential[1:-1], count, grid.spacing)
+        density = _thomas_fermi(system.potential[1:-1], count / 2, grid.spacing)
         rate = 4 * np.pi * density.max()  # a blur well below the Fermi wavelength
     coupling = (rate * grid.spacing) ** -2
     if len(inside) > 1:
@@ -52,8 +52,25 @@ def first_guess(system: ElectronSystem, count: int) -> Array:
     density = density * np.tanh(rate * grid.spacing * np.minimum(inside, inside[::-1]))
     return np.pad(density * (count / (density.sum() * grid.spacing)), 1)
 
-# %% ../../nbs/support/molecules/start.ipynb #bd1d0b57
-def given_start(initial_density: ArrayLike, system: ElectronSystem) -> Array:
+# %% ../../nbs/support/molecules/start.ipynb #a7e7ee1b
+def _share_out(density: Array, system: ElectronSystem, break_symmetry: bool) -> Array:
+    """Spin densities (2, n_points) that add up to about `density`."""
+    counts = np.array(system.spin_counts)[:, None]
+    spins = counts * density
+    if counts[0] != counts[1] or break_symmetry:
+        turns = np.sin(np.pi * np.cumsum(density) * system.grid.spacing)
+        spins += 0.8 * spins[1] * np.array([turns, -turns])
+    return np.asarray(spins * counts / np.maximum(system.grid.integrate(spins), 0.5)[:, None])
+
+
+def first_guess(system: ElectronSystem, break_symmetry: bool = False) -> Array:
+    """Spin densities (2, n_points) to start from."""
+    return _share_out(_rough_density(system), system, break_symmetry)
+
+
+def given_start(
+    initial_density: ArrayLike, system: ElectronSystem, break_symmetry: bool = False
+) -> Array:
     """The checked spin densities (2, n_points), from those or from their sum (n_points,)."""
     table, is_total = checks.density_table(initial_density, "initial_density")
     checks.check_same_grid(table.shape[1], system.grid.n_points, "initial_density", "the system")
@@ -70,4 +87,6 @@ def given_start(initial_density: ArrayLike, system: ElectronSystem) -> Array:
             f"initial_density integrates to {' and '.join(f'{each:.6g}' for each in found)}, but "
             f"the system has {' and '.join(map(str, expected))} electrons. Normalize it."
         )
+    if is_total or (break_symmetry and np.array_equal(*density)):
+        return _share_out(density.sum(axis=0), system, break_symmetry)
     return np.asarray(density * (counts / np.maximum(found, 0.5))[:, None])

@@ -45,7 +45,7 @@ def pauli_and_derivative(network: Network, links: Links) -> tuple[Array, Array]:
     derivative = links.derivative(factor, fold_features(by_features), fold(by_gate))
     return links.total(links.prefactor * factor), derivative
 
-# %% ../../../nbs/support/functionals/links/energy.ipynb #ce8a5b6f
+# %% ../../../nbs/support/functionals/links/energy.ipynb #0f87fcc9
 LONG_CHAIN = 40  # particles
 
 
@@ -79,6 +79,9 @@ class LinkEnergy(BaseFunctional):
 
     def weizsacker_weight(self) -> float:
         return 1.0
+
+    def knows_highest_level(self) -> bool:
+        return False
 
     def wants_log_amplitude(self) -> bool:
         return True
