@@ -13,7 +13,7 @@ import numpy as np
 
 import mlkedft
 
-# %% ../../nbs/support/files/kinds.ipynb #fa217839
+# %% ../../nbs/support/files/kinds.ipynb #893c56f3
 _RESULT = {
     "potential": "* G",
     "density": "* G",
@@ -103,6 +103,7 @@ FIELDS: dict[str, dict[str, Any]] = {
     "GradientExpansion": {"coefficient": ""},
     "ExactFunctional": {},
     "FunctionalSum": {"parts": [_FUNCTIONALS], "weights": [""]},
+    "LinkFunctional": _BOX | {"weights_": {"LinkWeights"}},
     "ElectronSystem": {
         "potential": "G",
         "n_electrons": "",
@@ -131,6 +132,14 @@ FIELDS: dict[str, dict[str, Any]] = {
         "minimum_energy": "",
         "force_constant": "",
     },
+    "Scorecard": {
+        "name": str,
+        "n_particles": [""],
+        "grid": {"Grid"},
+        "has_verdict": "",
+        "families": [{"FamilyScore"}],
+        "conditions": [{"Condition"}],
+    },
     "Grid": {"n_points": "", "box_length": "", "origin": ""},
     "GradientProcess": {
         "points": "M D",
@@ -144,9 +153,34 @@ FIELDS: dict[str, dict[str, Any]] = {
         "gradient_error_scale": "",
         "validation_error": "",
     },
+    "LinkWeights": {
+        "network": {"Network"},
+        "error_network": {"Network"},
+        "margin": "",
+        "reach": "",
+        "anchors": {"Examples"},
+    },
+    "Network": {"center": "F", "whitening": "F F", "layers": ["A B"]},
+    "Examples": {"features": "L F", "gate": "L", "prefactor": "L", "n_links": "S", "target": "S"},
+    "FamilyScore": dict.fromkeys(["name", "exact_note", "search_note"], str)
+    | {name: {"Score", "NoneType"} for name in ("exact", "kinetic", "total")},
+    "Score": dict.fromkeys(
+        ["mean", "median", "maximum", "standard_deviation", "worst_reliable"], ""
+    )
+    | dict.fromkeys(["count", "converged", "reliable", "right", "missed", "false_alarms"], ""),
+    "Condition": {"name": str, "deviation": "", "tolerance": "", "note": str},
 }
-_PARTS = {"Grid": "exact.grid", "GradientProcess": "functionals.gradient_process"}
-_HOMES = _PARTS | {"FunctionalSum": "functionals.sums"}  # of the kinds that have no public name
+# Kinds that stand only inside others, and their modules. The rest are public names.
+_PARTS = {
+    "Grid": "exact.grid",
+    "GradientProcess": "functionals.gradient_process",
+    "LinkWeights": "functionals.links.weights",
+    "Network": "functionals.links.network",
+    "Examples": "functionals.links.fitting",
+    "FamilyScore": "study.card",
+    "Score": "study.errors",
+    "Condition": "study.conditions",
+}
 SAVED_KINDS = tuple(kind for kind in FIELDS if kind not in _PARTS)
 
 # %% ../../nbs/support/files/kinds.ipynb #86263b61
@@ -184,10 +218,10 @@ def _check_fields(kind: str, fields: dict[str, Any]) -> None:
         if name not in fields or not _fits(fields[name], wanted, lengths):
             raise ValueError(f"the {kind}'s {name} is missing or does not fit its other fields.")
 
-# %% ../../nbs/support/files/kinds.ipynb #17eb90a2
+# %% ../../nbs/support/files/kinds.ipynb #9406727d
 def _class_named(kind: str) -> Any:
-    if kind in _HOMES:
-        return getattr(import_module(f"mlkedft.{_HOMES[kind]}"), kind)
+    if kind in _PARTS:
+        return getattr(import_module(f"mlkedft.{_PARTS[kind]}"), kind)
     return getattr(mlkedft, kind) if kind in FIELDS else None
 
 
