@@ -5,19 +5,19 @@
 # %% auto #0
 __all__ = ['unit_pauli_potential', 'kinetic_energy_density', 'pauli_potential']
 
-# %% ../../nbs/support/exact/local_quantities.ipynb #ada7b7c5
+# %% ../../nbs/support/exact/local_quantities.ipynb #802966ff
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_banded
 
+from .ascent import curvature
 from .grid import BoxScaling
 from .ground_states import GroundStates, solve_quietly
 from ..utils.checks import Array, chunks
 
 _NEGLIGIBLE = 1e-8  # of the largest √n
 
-# %% ../../nbs/support/exact/local_quantities.ipynb #56c283af
+# %% ../../nbs/support/exact/local_quantities.ipynb #49fd0c2e
 def unit_pauli_potential(potential: Array, levels: Array, orbitals: Array) -> Array:
     """v_P (n_rows, n_interior) on the interior points of the unit box.
 
@@ -28,9 +28,7 @@ def unit_pauli_potential(potential: Array, levels: Array, orbitals: Array) -> Ar
         return np.zeros((n_rows, size))
     amplitude = np.sqrt((orbitals**2).sum(axis=1))
     divisor, hopping = np.where(amplitude > 0, amplitude, np.inf), (size + 1) ** 2 / 2
-    weights = np.array([[1.0], [10.0], [1.0]]).repeat(size, axis=1) / 12
-    bent = solve_banded((1, 1), weights, np.diff(amplitude, 2, prepend=0, append=0).T).T
-    by_euler = levels[:, -1:] - potential + hopping * bent / divisor
+    by_euler = levels[:, -1:] - potential + curvature(amplitude) / divisor
 
     shares = orbitals / divisor[:, None]
     local = np.einsum("ri,rij->rj", levels[:, -1:] - levels, shares**2)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ExactFunctional']
 
-# %% ../../nbs/support/functionals/exact.ipynb #bb6565a8
+# %% ../../nbs/support/functionals/exact.ipynb #e79f4b53
 import warnings
 from collections import deque
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..exact.ascent import ACCEPTED_ERROR, Trial, find_potential, first_guess
+from ..exact.ascent import ACCEPTED_ERROR, Trial, find_potential, one_particle_potential
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
 from ..exact.inversion import normalized_interior, warn_if_cut_off, whole_counts, with_walls
 from ..exact.local_quantities import unit_pauli_potential
@@ -89,7 +89,7 @@ class ExactFunctional(BaseFunctional):
 
         return self._evaluate(verdict, density, box_length)
 
-# %% ../../nbs/support/functionals/exact.ipynb #d6187700
+# %% ../../nbs/support/functionals/exact.ipynb #43dda8dc
 @dataclass(frozen=True, eq=False)
 class _Answer:
     target: Array
@@ -105,6 +105,18 @@ def _answer(best: Trial, target: Array) -> _Answer:
     return _Answer(target, float(energy), pauli, best.error(target) < ACCEPTED_ERROR)
 
 
+def _link_stiffness(density: Array, n_links: int) -> Array:
+    """About ∂²T_s/∂q² at each whole count, from the link model's form ℓ²√(δ² + c²) of its kink."""
+    spacing, inner = 1 / (len(density) - 1), density[1:-1]
+    offset = spacing * (inner.cumsum() - inner / 2) - np.arange(1, n_links + 1)[:, None]
+    window = np.cos(np.pi / 2 * np.clip(offset, -1, 1)) ** 6
+    typical = (window @ inner**2) / (window @ inner)
+    resistivity = window / (inner + 0.01 * typical[:, None] * offset**2 + 1e-30)
+    resistance = resistivity.sum(axis=1)
+    shift = (resistivity * offset).sum(axis=1) / resistance
+    return np.asarray(6 * typical**2 / np.hypot(shift, 0.3 / (spacing * resistance * typical**2)))
+
+
 class _WarmInversion(SearchInterface):
     def __init__(self) -> None:
         self.answers: deque[_Answer] = deque()
@@ -117,7 +129,7 @@ class _WarmInversion(SearchInterface):
             nearest = min(self.answers, key=lambda old: np.abs(old.target - target).sum())
             if np.array_equal(nearest.target, target):
                 return nearest
-            start = first_guess(target) - nearest.pauli_potential
+            start = one_particle_potential(target) - nearest.pauli_potential
         self.answers.append(_answer(find_potential(target, count, start), target))
         return self.answers[-1]
 
@@ -144,6 +156,14 @@ class _WarmInversion(SearchInterface):
 
     def weizsacker_weight(self) -> float:
         return 1.0
+
+    def wants_log_amplitude(self) -> bool:
+        return True  # T_s has a kink where a deep dip lies at a whole count
+
+    def link_stiffness(self, density: Array) -> Array | None:
+        counts = np.rint(density.sum(axis=1) / (density.shape[1] - 1))
+        n_links = int(np.nanmax(counts, initial=1, where=np.isfinite(counts))) - 1
+        return np.array([_link_stiffness(row, n_links) for row in density])
 
     def search_error_bound(self, density: Array, potential: Array) -> Array:
         return np.array([0.0 if each.converged else np.inf for each in self._invert_all(density)])
