@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import mlkedft as mk
 from mlkedft.study import beyond
+from mlkedft.study.binding import broken_bond
 from mlkedft.study.datasets import Study
 from mlkedft.study.report import Figure, Table
 from mlkedft.study.settings import Settings, made_quick
@@ -67,7 +68,24 @@ def test_other_shapes_report_the_total_energy(study):
     assert_allclose(results["3"]["ramp"]["energy"]["mean"], expected, rtol=1e-2)
 
 
-@pytest.mark.parametrize("experiment", beyond.EXPERIMENTS.values())
+@pytest.mark.slow
+def test_the_bond_is_scored_against_kohn_sham(study):
+    results = broken_bond(study).results
+    curves, lih = results["curves"], mk.molecule(["Li", "H"], [0, results["distances"][1]])
+    assert_allclose(curves["Kohn–Sham"]["energies"][1], mk.solve_kohn_sham(lih).energy, atol=1e-6)
+    local = mk.solve_orbital_free(lih, mk.LocalDensity())
+    assert_allclose(curves["local"]["energies"][1], local.energy, atol=1e-4)
+    errors = {
+        name: mean_error(curves[name]["energies"], curves["Kohn–Sham"]["energies"])
+        for name in ("local", "transferable", "link model")
+    }
+    assert_allclose([curves[name]["errors"]["mean"] for name in errors], list(errors.values()))
+    assert errors["link model"] < min(errors["local"], errors["transferable"])
+
+
+@pytest.mark.parametrize(
+    "experiment", [run for run in beyond.EXPERIMENTS.values() if run is not broken_bond]
+)
 def test_every_section_draws_for_one_particle_on_a_coarse_grid(experiment):
     for block in experiment(small_study({1}, n_points=101)).blocks:
         if isinstance(block, Figure):

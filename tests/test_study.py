@@ -88,7 +88,7 @@ def test_quick_run(tmp_path, capsys):
     assert results["settings"]["data"]["n_test"] == 100
     assert "numpy" in results["versions"]
     figures = {path.stem for path in (tmp_path / "out").glob("*.png")}
-    assert {"learning_curve", "bare_derivative", "error_against_variance"} <= figures
+    assert {"learning_curve", "bare_derivative", "error_against_variance", "binding"} <= figures
     assert re.findall(r'(?:src|href)="(data:image/png|[^#])', page) == ["data:image/png"] * len(
         figures
     )

@@ -31,7 +31,7 @@ from ..utils.checks import as_rows
 
 _LINES = ("-", "--", "-.", ":")
 
-# %% ../../nbs/support/plots/paper.ipynb #2df4f0ed
+# %% ../../nbs/support/plots/paper.ipynb #22e61634
 def derivative(
     functional: Functional,
     state: GroundStates,
@@ -44,6 +44,13 @@ def derivative(
     Without a `projection` this is the paper's Fig. 3, and with one its Fig. 1. The exact curve is
     v − μ, with μ the highest occupied level. A constant in the model's has no effect at fixed N, so
     it is shifted to the same mean over the density.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> state = mk.solve(mk.gaussian_dips(5, 0.4, 0.1), n_particles=2)
+    >>> mk.plots.derivative(mk.LocalDensity(), state).get_ylabel()
+    '−δT/δn (hartree)'
     """
     if state.density.ndim != 1:
         raise ValueError(f"state must be one ground state, found {len(state)}. Pass states[0].")
@@ -73,6 +80,13 @@ def density_spread(
     """The band that `densities` (n_rows, n_points) fill: the paper's Fig. 2.
 
     `exact` and `found` are single densities to draw over it.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> states = mk.solve(mk.GaussianDips().sample(40, seed=0), n_particles=1)
+    >>> len(mk.plots.density_spread(states.density, exact=states.density[0]).lines)
+    1
     """
     rows, _ = as_rows(densities, "densities")
     x = Grid(rows.shape[1], box_length).x
@@ -94,7 +108,17 @@ def energy_along(
     box_length: float = 1.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """T of each labeled functional, from `density − direction` to `density + direction`."""
+    """T of each labeled functional, from `density − direction` to `density + direction`.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> states = mk.solve(mk.GaussianDips().sample(40, seed=0), n_particles=1)
+    >>> step = states.density[1] - states.density[0]
+    >>> ax = mk.plots.energy_along({"local": mk.LocalDensity()}, states.density[0], step)
+    >>> ax.get_ylabel()
+    'T (hartree)'
+    """
     (start,), (change,) = as_rows(density, "density")[0], as_rows(direction, "direction")[0]
     fractions = np.linspace(-1, 1, 41)
     percent = 100 * fractions * np.linalg.norm(change) / np.linalg.norm(start)
@@ -108,11 +132,18 @@ def energy_along(
     ax.legend()
     return ax
 
-# %% ../../nbs/support/plots/paper.ipynb #32474f3d
+# %% ../../nbs/support/plots/paper.ipynb #53752762
 def learning_curve(
     curves: Mapping[str, tuple[ArrayLike, ArrayLike]], *, ax: Axes | None = None
 ) -> Axes:
-    """Error against training size. `curves` maps a label to (sizes, errors in kcal/mol)."""
+    """Error against training size. `curves` maps a label to (sizes, errors in kcal/mol).
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> mk.plots.learning_curve({"mine": ([20, 40, 80], [7.0, 1.5, 0.3])}).get_yscale()
+    'log'
+    """
     ax = style.axes(ax, xlabel="training densities M", ylabel=style.ERROR_LABEL)
     looks = zip(cycle(style.COLORS), cycle(style.MARKERS), cycle(_LINES))
     for (label, (sizes, errors)), (color, marker, line) in zip(curves.items(), looks, strict=False):
@@ -127,7 +158,16 @@ def learning_curve(
 
 
 def validation_errors(model: KernelFunctionalCV, *, ax: Axes | None = None) -> Axes:
-    """The cross-validation error of a fitted model over σ and λ, with its choice marked."""
+    """The cross-validation error of a fitted model over σ and λ, with its choice marked.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> states = mk.solve(mk.GaussianDips().sample(40, seed=0), n_particles=1)
+    >>> model = mk.KernelFunctionalCV(n_repeats=1).fit(states.density, states.kinetic_energy)
+    >>> mk.plots.validation_errors(model).get_ylabel()
+    'ridge λ'
+    """
     ax = style.axes(ax, xlabel="length scale σ (1/bohr)", ylabel="ridge λ")
     errors = np.clip(model.validation_errors_.T * HARTREE_TO_KCAL, 1e-12, 1e12)
     ridges = np.log10(np.maximum(model.ridges_, 1e-17))  # cells are centered in the logarithm
@@ -149,6 +189,15 @@ def error_against_variance(
     """|ΔT| against ln V for each labeled batch of states: the paper's Fig. 4.
 
     The inset magnifies the region around the model's own threshold.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> states = mk.solve(mk.GaussianDips().sample(40, seed=0), n_particles=1)
+    >>> model = mk.KernelFunctional(10, 1e-8).fit(states.density, states.kinetic_energy)
+    >>> others = mk.solve(mk.GaussianDips.expanded().sample(200, seed=1), n_particles=1)
+    >>> mk.plots.error_against_variance(model, {"expanded": others}).get_ylabel()
+    '|ΔT| (kcal/mol)'
     """
     ax = style.axes(
         ax, xlabel="ln V, the predictive variance", ylabel="|ΔT| (kcal/mol)", yscale="log"
@@ -172,7 +221,7 @@ def error_against_variance(
         if accepted:
             panel.axvline(edge, color=style.BLACK, linestyle="--", linewidth=1, label="threshold")
     inset.set_xlim(edge - 5, edge + 4)
-    inset.tick_params(labelsize=8)
+    inset.tick_params(labelsize=9)
     ax.legend(loc="upper left", markerscale=3, framealpha=1)
     return ax
 
@@ -180,7 +229,16 @@ def error_against_variance(
 def weights(
     model: KernelFunctional, reference: KernelFunctional, *, ax: Axes | None = None
 ) -> Axes:
-    """The weights of `model` against those of a `reference` with the same training densities."""
+    """The weights of `model` against those of a `reference` with the same training densities.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> train = mk.solve(mk.published_potentials(), n_particles=1)
+    >>> refit = mk.KernelFunctional().fit(train.density, train.kinetic_energy)
+    >>> mk.plots.weights(refit, mk.published_functional()).get_ylabel()
+    'fitted weight (hartree)'
+    """
     ax = style.axes(ax, xlabel="reference weight (hartree)", ylabel="fitted weight (hartree)")
     ax.axline((0, 0), slope=1, color=style.GRAY, linewidth=1, label="equal")
     ax.plot(
@@ -189,9 +247,17 @@ def weights(
     ax.legend()
     return ax
 
-# %% ../../nbs/support/plots/paper.ipynb #a15664a0
+# %% ../../nbs/support/plots/paper.ipynb #9227fa66
 def search_history(result: SearchResult, *, ax: Axes | None = None) -> Axes:
-    """How far the energy of each search is from its last value, step by step."""
+    """How far the energy of each search is from its last value, step by step.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> found = mk.minimize_energy(mk.VonWeizsacker(), mk.gaussian_dips(5, 0.4, 0.1), 1)
+    >>> mk.plots.search_history(found).get_xlabel()
+    'iteration'
+    """
     ax = style.axes(ax, xlabel="iteration", ylabel="|E − final E| (kcal/mol)", yscale="log")
     for history in result.history if isinstance(result.history, tuple) else [result.history]:
         ax.plot(np.abs(history[:-1] - history[-1]) * HARTREE_TO_KCAL)
@@ -199,7 +265,17 @@ def search_history(result: SearchResult, *, ax: Axes | None = None) -> Axes:
 
 
 def start_dependence(ends: SearchResult, state: GroundStates, *, ax: Axes | None = None) -> Axes:
-    """The errors of E and T for a batch of searches in the one potential of `state`."""
+    """The errors of E and T for a batch of searches in the one potential of `state`.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> states = mk.solve(mk.GaussianDips().sample(40, seed=0), n_particles=1)
+    >>> same, starts = [states.potential[0]] * 3, states.density[1:4]
+    >>> ends = mk.minimize_energy(mk.VonWeizsacker(), same, 1, initial_density=starts)
+    >>> len(mk.plots.start_dependence(ends, states[0]).lines[0].get_xdata())
+    3
+    """
     total = (ends.energy - state.energy) * HARTREE_TO_KCAL
     kinetic = np.abs(ends.kinetic_energy - state.kinetic_energy) * HARTREE_TO_KCAL
     ax = style.axes(ax, xlabel="error of the total energy (kcal/mol)", ylabel="|ΔT| (kcal/mol)")

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 N_SHOWN = 6  # of a batch; one color each
 
-# %% ../../nbs/support/plots/results.ipynb #95ecd728
+# %% ../../nbs/support/plots/results.ipynb #a0d2a3e1
 def levels(states: "GroundStates", *, ax: Axes | None = None) -> Axes:
     """Draw a potential with its occupied levels; of a batch, the first six.
 
@@ -30,6 +30,12 @@ def levels(states: "GroundStates", *, ax: Axes | None = None) -> Axes:
         What `solve` returned.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default in a new figure.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> mk.plots.levels(mk.solve(mk.gaussian_dips(20, 0.4, 0.1), 2)).get_ylabel()
+    'energy (hartree)'
     """
     ax = axes(ax, xlabel=X_LABEL, ylabel="energy (hartree)")
     x = states.grid.x
@@ -65,6 +71,12 @@ def density(
         The exact ground states in the same potentials.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default in a new figure.
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> len(mk.plots.density(mk.solve(mk.GaussianDips().sample(3, seed=0), 2)).lines)
+    3
     """
     ax = axes(ax, xlabel=X_LABEL, ylabel=DENSITY_LABEL)
     rows = np.atleast_2d(result.density)[:N_SHOWN]

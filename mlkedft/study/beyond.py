@@ -5,15 +5,14 @@
 # %% auto #0
 __all__ = ['Entrant', 'EXPERIMENTS', 'all_models', 'learning_curves', 'unseen_shapes', 'density_map']
 
-# %% ../../nbs/support/study/beyond.ipynb #0842baab
+# %% ../../nbs/support/study/beyond.ipynb #08689d93
 import warnings
 from collections.abc import Iterable
-from dataclasses import asdict
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from matplotlib.axes import Axes
+from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
 from .. import plots
@@ -26,41 +25,35 @@ from ..orbital_free.local_pca import LocalPCA
 from ..plots.beyond import PUBLISHED_MAP_ERRORS, density_map_errors, model_errors
 from ..plots.style import panels
 from .beyond_scores import after_search, density_map_curve, on_exact_densities
+from .binding import broken_bond
 from .datasets import Study
 from .derivatives import derivative_errors
 from .errors import Score, absolute_errors, pooled_alarms
 from .pretrained import pretrained_functional
 from .report import Blocks, Figure, Section, Table, number
 from .shapes import HARD_SHAPES, UNSEEN_SHAPES, sample_shapes
-from .transfer_scores import search_scores
+from .transfer_scores import SearchScores, search_scores
+from ..utils.checks import Array
 from ..utils.parallel import run_tasks
 
-Entrant = tuple[LearnedFunctional, GroundStates | None, LocalPCA | None]  # its data, if unfitted
+# A model (`None` for the pretrained one), the data to fit a copy of it to, and a projection.
+# Each task makes its own, so that the large matrices behind its flags are freed when it ends.
+Entrant = tuple[LearnedFunctional | None, GroundStates | None, LocalPCA | None]
 
-# %% ../../nbs/support/study/beyond.ipynb #73262daf
+# %% ../../nbs/support/study/beyond.ipynb #930dfb16
 def _fitted(model: Any, train: GroundStates) -> Any:
     options = {"potential": train.potential} if has_fit_parameter(model, "potential") else {}
-    return model.fit(train.density, train.kinetic_energy, **options)
-
-
-# One instance for each study, since it keeps the factors that its flags need.
-_PRETRAINED: WeakKeyDictionary[Study, TransferableFunctional] = WeakKeyDictionary()
-
-
-def _pretrained(study: Study) -> TransferableFunctional:
-    if study not in _PRETRAINED:
-        _PRETRAINED[study] = pretrained_functional()
-    return _PRETRAINED[study]
+    return clone(model).fit(train.density, train.kinetic_energy, **options)
 
 
 def _pretrained_numbers(study: Study) -> list[int]:
     """The particle numbers of the study for which the pretrained model has something to learn."""
-    return [n for n in study.beyond_numbers if n in _pretrained(study).particle_numbers_]
+    known = pretrained_functional().particle_numbers_
+    return [n for n in study.beyond_numbers if n in known]
 
 
-def _entry(score: Score) -> dict[str, float]:
-    """A score as results.json holds it."""
-    return {key: value for key, value in asdict(score).items() if key != "standard_deviation"}
+def _test_sets(study: Study, n: int) -> dict[str, GroundStates]:
+    return {"narrow": study.test(n), "expanded": study.expanded(n, len(study.test(n)))}
 
 
 def _alarm_table(caption: str, first: str, groups: dict[str, Iterable[Score]]) -> Table:
@@ -72,11 +65,12 @@ def _alarm_table(caption: str, first: str, groups: dict[str, Iterable[Score]]) -
     )
     return Table(caption, [first, *header], rows)
 
-# %% ../../nbs/support/study/beyond.ipynb #584702f0
+# %% ../../nbs/support/study/beyond.ipynb #9951833d
 def _score_entrant(
     entrant: Entrant, tests: dict[str, GroundStates], n_searches: int, options: dict[str, Any]
 ) -> dict[str, Score]:
-    model, train, projection = entrant
+    given, train, projection = entrant
+    model = pretrained_functional() if given is None else given
     model = model if train is None else _fitted(model, train)
     options = {} if projection is None else {"projection": projection, **options}
     scores = {}
@@ -96,7 +90,7 @@ def _entrants(study: Study, n: int) -> dict[str, Entrant]:
     if n > 1:  # for one particle the other two are von Weizsäcker's functional, and exact
         entrants["transferable"] = (TransferableFunctional(), train, None)
     if n in _pretrained_numbers(study):
-        entrants["pretrained"] = (_pretrained(study), None, None)
+        entrants["pretrained"] = (None, None, None)
     return entrants
 
 
@@ -104,7 +98,7 @@ def all_models(study: Study) -> Section:
     beyond, size = study.settings.beyond, study.settings.table.main_size
     labels, tasks = [], []
     for n in study.beyond_numbers:
-        tests = {"narrow": study.test(n), "expanded": study.expanded(n)[: len(study.test(n))]}
+        tests = _test_sets(study, n)
         for name, entrant in _entrants(study, n).items():
             labels.append((n, name))
             tasks.append((entrant, tests, beyond.n_searches, study.search_options()))
@@ -151,15 +145,15 @@ def all_models(study: Study) -> Section:
         _alarm_table(
             "The flag of a search, over both families and all N.", "Model", pooled("searched")
         ),
-        "In one dimension, solving the Schrödinger equation is faster than any of these searches. "
-        "Their purpose is to study functionals.",
+        "For so few particles, solving the Schrödinger equation is faster than any of these "
+        "searches. Their purpose is to study functionals.",
     ]
     results: dict[str, Any] = {str(n): {} for n in study.beyond_numbers}
     for (n, name), row in scores.items():
-        results[str(n)][name] = {column: _entry(score) for column, score in row.items()}
+        results[str(n)][name] = {column: score.as_entry() for column, score in row.items()}
     return Section("all_models", "Beyond the paper: all the models", results, blocks)
 
-# %% ../../nbs/support/study/beyond.ipynb #c59c2e01
+# %% ../../nbs/support/study/beyond.ipynb #298debb7
 def _curve_point(
     model: LearnedFunctional, train: GroundStates, tests: dict[str, GroundStates]
 ) -> tuple[LearnedFunctional, dict[str, float]]:
@@ -178,7 +172,7 @@ def learning_curves(study: Study) -> Section:
         min((n for n in study.beyond_numbers if n > 1), default=1),
         sorted(study.settings.beyond.sizes),
     )
-    tests = {"narrow": study.test(n), "expanded": study.expanded(n)[: len(study.test(n))]}
+    tests = _test_sets(study, n)
     curves: dict[str, dict[str, list[float]]] = {}
     largest = {}
     for name in ("paper", "with derivatives", "transferable")[: 2 + (n > 1)]:
@@ -199,10 +193,9 @@ def learning_curves(study: Study) -> Section:
         for ax, family in zip(panels(2), tests, strict=True):
             lines = {name: (sizes, curve[family]) for name, curve in curves.items()}
             plots.learning_curve(lines, ax=ax).set_title(f"{family} family")
-        left = ax.figure.axes[0]
-        for panel in (left, ax):
+        for panel in ax.figure.axes:
             panel.legend().remove()
-        ax.figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+        ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
         return ax
 
     def draw_derivatives() -> Axes:
@@ -225,20 +218,24 @@ def learning_curves(study: Study) -> Section:
         Figure(
             "all_bare_derivatives",
             f"The bare derivative over the exact one at the first test density, for N = {n} and "
-            f"M = {sizes[-1]}. Note the different scales; the constant μ is arbitrary.",
+            f"M = {sizes[-1]}. Note the different scales.",
             draw_derivatives,
         ),
     ]
     results = {"n_particles": n, "sizes": sizes, "curves": curves}
     return Section("all_learning_curves", "Beyond the paper: learning curves", results, blocks)
 
-# %% ../../nbs/support/study/beyond.ipynb #b1c36ee4
+# %% ../../nbs/support/study/beyond.ipynb #8af8fc75
+def _score_shapes(shapes: dict[str, Array], n: int) -> dict[str, SearchScores]:
+    return search_scores(pretrained_functional(), shapes, [n])
+
+
 def unseen_shapes(study: Study) -> Section:
     beyond, numbers = study.settings.beyond, _pretrained_numbers(study) or [2]
     n_each = -(-beyond.n_searches // len(UNSEEN_SHAPES | HARD_SHAPES))
     shapes = sample_shapes(UNSEEN_SHAPES | HARD_SHAPES, n_each, seed=beyond.seed, grid=study.grid)
-    tasks = [(_pretrained(study), shapes, [n]) for n in numbers]
-    outcomes = run_tasks(search_scores, tasks, n_jobs=study.n_jobs, description="Other shapes")
+    tasks = [(shapes, n) for n in numbers]
+    outcomes = run_tasks(_score_shapes, tasks, n_jobs=study.n_jobs, description="Other shapes")
     rows = [
         [
             name,
@@ -267,14 +264,14 @@ def unseen_shapes(study: Study) -> Section:
     ]
     results = {
         str(n): {
-            name: {"energy": _entry(both.energy), "larger": _entry(both.larger)}
+            name: {"energy": both.energy.as_entry(), "larger": both.larger.as_entry()}
             for name, both in scores.items()
         }
         for n, scores in zip(numbers, outcomes, strict=True)
     }
     return Section("unseen_shapes", "Beyond the paper: other shapes", results, blocks)
 
-# %% ../../nbs/support/study/beyond.ipynb #9616a8ca
+# %% ../../nbs/support/study/beyond.ipynb #f514f1aa
 def density_map(study: Study) -> Section:
     sizes = sorted(study.settings.beyond.sizes)
     curve = density_map_curve(study.train(1, sizes[-1]), study.test(1), sizes)
@@ -302,4 +299,5 @@ EXPERIMENTS = {
     "Learning curves of the later models": learning_curves,
     "The pretrained model on other shapes": unseen_shapes,
     "The density map": density_map,
+    "Breaking a bond": broken_bond,
 }

@@ -22,7 +22,7 @@ from .published import published_potentials
 from .settings import Row, Settings
 from ..utils.checks import Array
 
-# %% ../../nbs/support/study/datasets.ipynb #b04e955f
+# %% ../../nbs/support/study/datasets.ipynb #5d6beb8b
 @cache
 def paper_results() -> dict[str, Any]:
     """The numbers that the paper reports, for display beside ours."""
@@ -37,7 +37,7 @@ class Study:
         self.main_rows = settings.table.main_rows
         self.beyond_numbers = [n for n in self.main_rows if n <= settings.beyond.max_particles]
         self.train = cache(self._train)
-        self.test, self.expanded = cache(self._test), cache(self._expanded)
+        self.test = cache(self._test)
         self.paper_model, self.tuned_model = cache(self._paper_model), cache(self._tuned_model)
 
     def _train(self, n_particles: int, size: int | None = None) -> GroundStates:
@@ -52,9 +52,11 @@ class Study:
         family, data = self.settings.narrow, self.settings.data
         return solve(family.sample(data.n_test, seed=data.test_seed, grid=self.grid), n_particles)
 
-    def _expanded(self, n_particles: int) -> GroundStates:
+    def expanded(self, n_particles: int, most: int | None = None) -> GroundStates:
+        """The expanded test set, or its first `most`. It is large and cheap, and so is not kept."""
         family, data = self.settings.expanded, self.settings.data
-        potentials = family.sample(data.n_expanded, seed=data.expanded_seed, grid=self.grid)
+        size = min(most or data.n_expanded, data.n_expanded)
+        potentials = family.sample(size, seed=data.expanded_seed, grid=self.grid)
         return solve(potentials, n_particles)
 
     def _training_data(self, row: Row) -> tuple[Array, Array]:

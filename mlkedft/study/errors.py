@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['Score', 'score_errors', 'pooled_alarms', 'absolute_errors', 'search_errors', 'search_summary', 'alarm_rates']
 
-# %% ../../nbs/support/study/errors.ipynb #d80febda
+# %% ../../nbs/support/study/errors.ipynb #7733337e
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..functionals.interface import Functional
 from ..orbital_free.result import SearchResult
 from ..utils.checks import Array, Flags
 
-# %% ../../nbs/support/study/errors.ipynb #94f531c9
+# %% ../../nbs/support/study/errors.ipynb #0f7f9a0d
 @dataclass(frozen=True)
 class Score:
     """Absolute errors in kcal/mol, and counts of cases. A failed search is counted, not dropped."""
@@ -40,6 +40,10 @@ class Score:
     def summary(self) -> dict[str, float]:
         """The `mean`, `std` and `max`, as in the paper's Table I."""
         return {"mean": self.mean, "std": self.standard_deviation, "max": self.maximum}
+
+    def as_entry(self) -> dict[str, float]:
+        """The score as results.json holds it."""
+        return {key: value for key, value in asdict(self).items() if key != "standard_deviation"}
 
 
 def score_errors(

@@ -9,10 +9,10 @@ __all__ = ['derivatives', 'self_consistency', 'projection_scan', 'predictive_var
 from typing import Any
 
 import numpy as np
-from .claims import Claim, claims_table, differences, near
 
 from .. import plots
 from . import searches
+from .claims import Claim, claims_table, differences, near
 from .datasets import Study, paper_results
 from .derivatives import derivative_errors, variance_lost_table
 from .errors import absolute_errors, alarm_rates, search_errors, search_summary
@@ -156,7 +156,7 @@ def self_consistency(study: Study) -> Section:
         differences(table_claims + claims),
     )
 
-# %% ../../nbs/support/study/paper_densities.ipynb #30ce63ca
+# %% ../../nbs/support/study/paper_densities.ipynb #23be58f1
 def projection_scan(study: Study) -> Section:
     scan = study.settings.scan
     cases = [
@@ -197,7 +197,7 @@ def projection_scan(study: Study) -> Section:
         f"{cell.subject} ({cell.ours} against {cell.paper})" for cell in cells if not cell.holds
     ]:
         notes.append(
-            f"{len(apart)} of {len(cells)} cells are more than a factor 1.5 from the paper's: "
+            f"More than a factor 1.5 from the paper's, in {len(apart)} of {len(cells)} cells: "
             f"{'; '.join(apart)}."
         )
     header = ["m", *(f"ℓ = {size}" for size in scan.components)]
@@ -215,7 +215,7 @@ def projection_scan(study: Study) -> Section:
     ]
     return Section("projection_scan", "Choosing m and ℓ", results, blocks, notes)
 
-# %% ../../nbs/support/study/paper_densities.ipynb #b4f5cdfe
+# %% ../../nbs/support/study/paper_densities.ipynb #c693d6e2
 def predictive_variance(study: Study) -> Section:
     paper_threshold = paper_results()["log_variance_threshold"]
     results, table = {}, []
@@ -243,14 +243,15 @@ def predictive_variance(study: Study) -> Section:
         ),
         near("The threshold of ln V for N = 1", threshold, paper_threshold, 1.05),
     ]
-    families = {"narrow": study.test(1), "expanded": study.expanded(1)}
     blocks: Blocks = [
         Figure(
             "error_against_variance",
             "The paper's Fig. 4: the error against the predictive variance for one particle. The "
             "inset magnifies the region of the threshold, which comes from the training data "
             "alone.",
-            lambda: plots.error_against_variance(study.model(1), families),
+            lambda: plots.error_against_variance(
+                study.model(1), {"narrow": study.test(1), "expanded": study.expanded(1)}
+            ),
         ),
         Table(
             "Reliability over both families. Missed: the share of accepted densities wrong by "

@@ -17,7 +17,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
-# %% ../../nbs/support/study/report.ipynb #0e4ef766
+# %% ../../nbs/support/study/report.ipynb #b098b7a6
 @dataclass(frozen=True)
 class Table:
     """Cells are text, or numbers that are shown with `number`."""
@@ -59,8 +59,8 @@ class Section:
 
 
 def number(value: Any) -> str:
-    """A number with three significant digits; text as it is; a dash for `None`."""
-    if value is None:
+    """A number with three significant digits; text as it is; a dash for `None` or NaN."""
+    if value is None or value != value:
         return "–"
     if not isinstance(value, float):
         return str(value)
@@ -82,7 +82,7 @@ def as_text(section: Section) -> str:
     parts = [f"{section.title}\n{'=' * len(section.title)}", *tables, "\n".join(notes)]
     return "\n\n".join(filter(None, parts)) + "\n"
 
-# %% ../../nbs/support/study/report.ipynb #1a3803a8
+# %% ../../nbs/support/study/report.ipynb #ef44c670
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c1c1c; background: white;
        max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
@@ -90,7 +90,7 @@ h2 { margin-top: 2.8rem; border-bottom: 1px solid #ccc; }
 a { color: #0072b2; }
 figure { margin: 1.6rem 0; }
 figcaption { color: #444; font-size: 0.92rem; margin: 0.4rem 0; }
-img { max-width: 100%; max-height: 28rem; }
+img { max-width: 100%; }
 .scroll, pre { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 0.92rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.25rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd; }
@@ -115,9 +115,8 @@ def _html_block(block: str | Table | Figure, images: dict[str, bytes]) -> str:
 
 def _html_differences(sentences: Sequence[str]) -> str:
     items = "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
-    return f'<p><b>Where we differ from the paper:</b></p><ul class="differs">{items}</ul>' * bool(
-        items
-    )
+    box = f'<p><b>Where we differ from the paper:</b></p><ul class="differs">{items}</ul>'
+    return box if items else ""
 
 
 def as_html(

@@ -43,7 +43,7 @@ PAPER_EXPERIMENTS: Experiments = {
     "Pauli split": paper_energies.pauli_split,
 }
 
-# %% ../../nbs/support/study/reproduce.ipynb #a4cbe5e7
+# %% ../../nbs/support/study/reproduce.ipynb #39cce88c
 def _plain(value: Any) -> Any:
     """`value` in the types of strict JSON, which has no NaN or infinity."""
     if isinstance(value, np.ndarray | np.generic):
@@ -77,7 +77,7 @@ def _introduction(settings: Settings, quick: bool, n_differences: int) -> list[s
         "Only 100 of the authors' potentials are published, so our test sets are not theirs. We "
         "report a difference if a figure is more than a factor 1.5 from the paper's (a standard "
         "deviation 2, a maximum 2.5), or if a stricter bound that the claim states fails. "
-        f"This run has {n_differences}, each in a shaded box at the end of its section.",
+        f"This run has {n_differences or 'none'}. They stand in shaded boxes after their sections.",
     ]
     if quick:
         paragraphs.append("This is a quick run. Its test sets are small, so its figures scatter.")
@@ -90,7 +90,7 @@ def _write(path: Path, content: bytes) -> None:
     with atomic_write(path) as file:
         file.write(content)
 
-# %% ../../nbs/support/study/reproduce.ipynb #baad92c9
+# %% ../../nbs/support/study/reproduce.ipynb #84985aa1
 def _run_experiments(study: Study) -> tuple[list[Section], dict[str, bytes], dict[str, float]]:
     """Run and print each experiment. Returns the sections, their figures and their times."""
     experiments = PAPER_EXPERIMENTS | (beyond.EXPERIMENTS if study.settings.beyond.enabled else {})
@@ -113,8 +113,8 @@ def reproduce(
 ) -> dict[str, Any]:
     """Run the study, and write results.json, report.html and the figures into `out`.
 
-    Tables go to stdout and progress to stderr. A full run uses every core unless `n_jobs` says
-    otherwise. Returns the content of results.json.
+    Tables go to stdout and progress to stderr. Without `n_jobs` it runs in this process; each
+    worker adds its own memory. Returns the content of results.json.
     """
     settings = Settings() if settings_path is None else read_settings(settings_path)
     settings = made_quick(settings) if quick else settings
@@ -123,8 +123,7 @@ def reproduce(
         TemporaryFile(dir=out).close()  # fail now, not after the work
     except OSError as error:
         raise ValueError(f"{out}: cannot be used as the output folder: {error.strerror}.") from None
-    # Starting worker processes would take a quick run longer than they save.
-    study = Study(settings, -1 if n_jobs is None and not quick else n_jobs)
+    study = Study(settings, n_jobs)
     with compiling_ahead() if n_jobs != 1 and cpu_count() > 1 else nullcontext():
         sections, images, seconds = _run_experiments(study)
 

@@ -21,7 +21,7 @@ from ..utils.limits import MAX_TRAINING_DENSITIES, MAX_VALUES, check_limit
 
 Seed = Annotated[int, "may be zero"]
 
-# %% ../../nbs/support/study/settings.ipynb #b5f65804
+# %% ../../nbs/support/study/settings.ipynb #54f53cea
 class Row(NamedTuple):
     """A row of Table I. With several particle numbers, each gets an equal share of `size`."""
 
@@ -104,6 +104,7 @@ class BeyondSettings:
     n_searches: int = 200
     sizes: tuple[int, ...] = (10, 20, 40, 70, 100)
     seed: Seed = 3
+    n_distances: int = 17
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class Settings:
     scan: ScanSettings = field(default_factory=ScanSettings)
     beyond: BeyondSettings = field(default_factory=BeyondSettings)
 
-# %% ../../nbs/support/study/settings.ipynb #2caa6bcf
+# %% ../../nbs/support/study/settings.ipynb #254fec01
 def made_quick(settings: Settings) -> Settings:
     """`settings` with smaller test sets, fewer shuffles, thinner scans and fewer later models."""
 
@@ -134,7 +135,9 @@ def made_quick(settings: Settings) -> Settings:
         data=at_most(settings.data, n_test=100, n_expanded=300),
         cross_validation=at_most(settings.cross_validation, n_repeats=2, n_ridges=5),
         scan=replace(at_most(scan, n_potentials=10), neighbors=(middle,)),
-        beyond=replace(at_most(beyond, max_particles=2, n_searches=10), sizes=beyond.sizes[:2]),
+        beyond=replace(
+            at_most(beyond, max_particles=2, n_searches=10, n_distances=5), sizes=beyond.sizes[:2]
+        ),
     )
 
 # %% ../../nbs/support/study/settings.ipynb #9db0e711
@@ -224,7 +227,7 @@ def read_settings(path: Path | str) -> Settings:
         raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
     return settings
 
-# %% ../../nbs/support/study/settings.ipynb #3c762bae
+# %% ../../nbs/support/study/settings.ipynb #328d9a4f
 def check_settings(settings: Settings) -> None:
     """Raise `ValueError`, naming the keys, if the settings contradict each other."""
     data, table, search, scan = settings.data, settings.table, settings.search, settings.scan
@@ -246,6 +249,8 @@ def check_settings(settings: Settings) -> None:
         ("[scan] neighbors", max(scan.neighbors), "[table] main_size", table.main_size),
         ("the least allowed", 3, "[beyond] sizes", min(settings.beyond.sizes)),
         ("[beyond] sizes", max(settings.beyond.sizes), "the limit", 400),
+        ("the least allowed", 2, "[beyond] n_distances", settings.beyond.n_distances),
+        ("[beyond] n_distances", settings.beyond.n_distances, "the limit", 1000),
         ("[data] n_test × n_points", data.n_test * n_points, "the limit", MAX_VALUES),
         ("[data] n_expanded × n_points", data.n_expanded * n_points, "the limit", MAX_VALUES),
     ]
