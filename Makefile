@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce test lab docs lint bench pretrained clean
+.PHONY: reproduce test lab docs lint bench pretrained links clean
 .PHONY: test-slow test-chapters test-install test-site
 .PRECIOUS: $(VENV)/.has-%
 
@@ -49,6 +49,9 @@ test-site: docs $(VENV)/.has-browser
 
 pretrained: $(VENV)/.installed
 	$(BIN)/python -m mlkedft.study.pretrained
+
+links: $(VENV)/.installed
+	$(BIN)/python -m mlkedft.training.rebuild build/links -j 2
 
 clean:
 	rm -rf _docs reference build dist .quarto .mypy_cache .pytest_cache .ruff_cache

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MODELS', 'build_parser', 'main']
 
-# %% ../nbs/support/cli.ipynb #05c29457
+# %% ../nbs/support/cli.ipynb #29bd9fbe
 import argparse
 import os
 import sys
@@ -21,7 +21,7 @@ from . import __version__
 from .commands import options
 from .commands.options import say
 
-MODELS = ("transferable", "gradient", "kernel", "kernel-cv", "pauli", "density-map")
+MODELS = ("transferable", "gradient", "kernel", "kernel-cv", "pauli", "density-map", "links")
 _POTENTIAL_FILE = "a text table or .npy file of potentials, or a .npz file from solve or generate"
 # Commands with a module of their own in `mlkedft.commands`: the purpose, and an example.
 _MODULES = {
@@ -30,7 +30,7 @@ _MODULES = {
     "molecule": ("find a molecule's energy, or scan a bond", "Li H --scan 1 8 --plot lih.png"),
 }
 
-# %% ../nbs/support/cli.ipynb #40018c96
+# %% ../nbs/support/cli.ipynb #349b004a
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
@@ -94,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
         type=Path,
         nargs="+",
         metavar="DATA",
-        help=".npz files from generate or solve, on one grid",
+        help=".npz files from generate or solve, on one grid unless the model is links",
     )
     train.add_argument(
         "--model",
@@ -107,6 +107,15 @@ def build_parser() -> argparse.ArgumentParser:
         train.add_argument(
             option, type=float, metavar="X", help="fix it in place of the model's own choice"
         )
+    train.add_argument(
+        "--start",
+        metavar="MODEL",
+        help="for links: fine-tune this file, or 'links', the shipped one",
+    )
+    train.add_argument(
+        "--steps", type=int, metavar="K", help="for links (default: 3000, or 1000 with --start)"
+    )
+    train.add_argument("--seed", type=int, help="for links (default: 0)")
     train.add_argument(
         "--test", type=Path, metavar="DATA", help="ground states to measure the error on"
     )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['train']
 
-# %% ../../nbs/support/commands/training.ipynb #08be3d76
+# %% ../../nbs/support/commands/training.ipynb #f485a962
 from argparse import Namespace
 from inspect import signature
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import mlkedft as mk
-from .inputs import read_states
+from .inputs import read_model, read_states
 from .output import Findings, error_summary
 from ..utils.checks import check_same_grid
 
@@ -26,7 +26,7 @@ _CLASSES = {
     "density-map": "DensityMap",
 }
 
-# %% ../../nbs/support/commands/training.ipynb #bf18a8d6
+# %% ../../nbs/support/commands/training.ipynb #8823cba0
 def _new_model(arguments: Namespace) -> Any:
     model = getattr(mk, _CLASSES[arguments.model])()
     for name in ("length_scale", "ridge"):
@@ -46,10 +46,27 @@ def _errors(model: Any, test: "mk.GroundStates") -> dict[str, Any]:
     return {"mean_density_error": float(test.grid.integrate(np.abs(found - test.density)).mean())}
 
 
-def train(arguments: Namespace) -> Findings:
-    """Fit a model to the ground states in one or more files."""
-    parts = [read_states(path) for path in arguments.data]
-    test = read_states(arguments.test) if arguments.test else None
+def _fit_links(arguments: Namespace, parts: "list[mk.GroundStates]") -> Any:
+    from mlkedft.training.hunt import hunt_near  # here, since it loads the molecules
+
+    if arguments.length_scale is not None or arguments.ridge is not None:
+        raise ValueError("--length-scale and --ridge are for the kernel models, not for links.")
+    model = mk.LinkFunctional() if arguments.start is None else read_model(arguments.start)
+    if not isinstance(model, mk.LinkFunctional):
+        raise ValueError(
+            f"--start {arguments.start} is a {type(model).__name__}, not a link model."
+        )
+    steps = {} if arguments.steps is None else {"n_steps": arguments.steps}
+    model.set_params(random_state=arguments.seed or 0)
+    if arguments.start is None:
+        return model.set_params(**steps).fit_states(parts, hunt=hunt_near)
+    return model.fine_tune(parts, hunt=hunt_near, **steps)
+
+
+def _fit_on_one_grid(arguments: Namespace, parts: "list[mk.GroundStates]") -> Any:
+    for option in ("start", "steps", "seed"):
+        if getattr(arguments, option) is not None:
+            raise ValueError(f"--{option} needs --model links.")
     grid = parts[0].grid
     for path, part in zip(arguments.data, parts, strict=True):
         check_same_grid(part.grid.n_points, grid.n_points, str(path), str(arguments.data[0]))
@@ -68,7 +85,16 @@ def train(arguments: Namespace) -> Findings:
     else:
         labels = {"potential": potential} if "potential" in signature(model.fit).parameters else {}
         model.fit(density, energy, box_length=grid.box_length, **labels)
-    summary = {"model": arguments.model, "n_training_densities": len(density)}
+    return model
+
+
+def train(arguments: Namespace) -> Findings:
+    """Fit a model to the ground states in one or more files."""
+    parts = [read_states(path) for path in arguments.data]
+    test = read_states(arguments.test) if arguments.test else None
+    model = (_fit_links if arguments.model == "links" else _fit_on_one_grid)(arguments, parts)
+    grid, count = parts[0].grid, sum(np.size(part.energy) for part in parts)
+    summary = {"model": arguments.model, "n_training_densities": count}
     tuned = getattr(model, "estimator_", model)
     for name in ("length_scale", "ridge"):
         if hasattr(tuned, f"{name}_"):

@@ -16,3 +16,4 @@ from mlkedft.plots.results import density as density
 from mlkedft.plots.results import levels as levels
 from mlkedft.plots.scores import pauli_potential as pauli_potential
 from mlkedft.plots.scores import scorecard as scorecard
+from mlkedft.plots.links import error_density as error_density

@@ -30,7 +30,7 @@ from .weights import LinkWeights, calibrated, errors_of, falling_rates
 from ...utils.checks import Array, Indices, particle_numbers
 from ...utils.progress import progress
 
-# %% ../../../nbs/support/functionals/links/learning.ipynb #dd2653d8
+# %% ../../../nbs/support/functionals/links/learning.ipynb #57cf81f3
 class Lesson(NamedTuple):
     """Unit-box densities (M, n_points) on one grid, their T (M,), and their potentials if known."""
 
@@ -100,10 +100,10 @@ def _surroundings(
 ) -> Examples:
     """About `count` states near the centers."""
     size = np.mean([state.n_particles * state.grid.n_points for state in centers])
-    each = max(2, round(min(count, _MOST_ORBITAL_VALUES / size) / len(centers)))
+    each = max(1, round(min(count, _MOST_ORBITAL_VALUES / size) / len(centers)))
     return labelled(rippled(state, each, rng) for state in centers)
 
-# %% ../../../nbs/support/functionals/links/learning.ipynb #ef2f610b
+# %% ../../../nbs/support/functionals/links/learning.ipynb #24054d36
 @dataclass(frozen=True)
 class Course:
     """How to learn: the network's size if there is no `start`, and the amount of work."""
@@ -161,14 +161,15 @@ class Course:
             sources.append((anchors, 0.4))
         self._fit(network, sources, centers, rng)
 
-        unseen = [_surroundings(centers, self.n_ripples / 2, rng)]
+        n_unseen = max(self.n_ripples / 2, 3 * len(centers))
+        unseen = [_surroundings(centers, n_unseen, rng)]
         unseen += self._hunted(network, centers, rng)
         errors = [(errors_of(network, join(unseen)), 1.0 if self.start is None else 0.4)]
         if self.start is not None:  # the old error, and the drift since
             old = predictions(self.start.error_network.astype(np.float32), anchors)
             old = old * self.start.margin / 3 + 2 * errors_of(network, anchors).target
             errors.append((replace(anchors, target=old.astype(np.float32)), 0.6))
-        validation = [_surroundings(kept_centers, self.n_ripples / 8, rng)]
+        validation = [_surroundings(kept_centers, max(n_unseen / 4, 3 * len(kept_centers)), rng)]
         validation += [given.take(order[:n_kept])] if n_kept >= 5 else []
         validation += self._hunted(network, kept_centers, rng)
         return calibrated(network, errors, validation, max(self.n_steps // 4, 1), rng)
