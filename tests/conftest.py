@@ -37,3 +37,21 @@ def expanded():
     """`expanded(N)`: 2000 test states from the expanded family."""
     family = mk.GaussianDips.expanded()
     return cache(lambda n_particles: mk.solve(family.sample(2000, seed=2), n_particles))
+
+
+@pytest.fixture
+def dask_client():
+    """A client of two local workers."""
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            scheduler_port=0,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client

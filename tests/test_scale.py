@@ -162,22 +162,10 @@ def test_workers_are_other_processes_with_one_thread_each():
     assert set(threads) == {1}
 
 
-def test_a_dask_cluster_gives_the_same_searches(search):
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            scheduler_port=0,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        with joblib.parallel_config(backend="dask"):
-            on_cluster = search(-1)
-        n_executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+def test_a_dask_cluster_gives_the_same_searches(search, dask_client):
+    with joblib.parallel_config(backend="dask"):
+        on_cluster = search(-1)
+    n_executed = dask_client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert len(n_executed) == 2
     assert sum(n_executed.values()) > 0
     assert_array_equal(on_cluster, search(1))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['add_arguments', 'run']
 
-# %% ../../nbs/support/commands/molecule.ipynb #ee97c8a6
+# %% ../../nbs/support/commands/molecule.ipynb #40c49e23
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +22,10 @@ _METHODS = {
     "exact": ("exact",),
 }
 _N_DISTANCES = 29
+_N_FORCES = 12  # printed; JSON has them all
 _PARTS = ("kinetic", "external", "hartree", "exchange_correlation", "interaction")
+_QUANTITIES = ("energy", *(f"{part}_energy" for part in _PARTS), "nuclear_repulsion")
+_QUANTITIES += ("highest_level", "forces", "n_iterations", "converged", "reliable")
 
 # %% ../../nbs/support/commands/molecule.ipynb #46f0696b
 def _nucleus(text: str) -> float | str:
@@ -104,7 +107,7 @@ def _failure(results: list[Any]) -> str:
     n_open = sum(not result.converged for result in results)
     return f"{n_open} of {len(results)} calculations did not converge." * bool(n_open)
 
-# %% ../../nbs/support/commands/molecule.ipynb #10b978a1
+# %% ../../nbs/support/commands/molecule.ipynb #432e944b
 def _positions(arguments: Namespace) -> Any:
     import numpy as np
 
@@ -121,7 +124,35 @@ def _positions(arguments: Namespace) -> Any:
     return np.r_[0, np.cumsum(np.resize(bonds, n_bonds))]
 
 
-def _one_energy(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "Findings":
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:z.6f}"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "" if value is None else str(value)
+
+
+def _side_by_side(found: dict[str, Any]) -> list[str]:
+    """A table with a row for each quantity, and a column for each method."""
+    rows = [["", *found]]
+    for name in _QUANTITIES:
+        values = [getattr(result, name, None) for result in found.values()]
+        if name == "forces":
+            by_nucleus = list(zip(*values, strict=True))[:_N_FORCES]
+            rows += [
+                [f"force on nucleus {k}", *map(_shown, row)] for k, row in enumerate(by_nucleus, 1)
+            ]
+        elif any(value is not None for value in values):
+            label = name.removeprefix("n_").replace("_", " ")
+            rows.append([label, *map(_shown, values)])
+    return [
+        f"{label:28}{''.join(each.rjust(14) for each in cells)}".rstrip() for label, *cells in rows
+    ]
+
+
+def _one_energy(
+    arguments: Namespace, settings: dict[str, dict[str, Any]]
+) -> "tuple[Findings, list[str]]":
     from mlkedft.commands.output import Findings
     from mlkedft.molecules.binding import METHODS
 
@@ -131,18 +162,18 @@ def _one_energy(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "F
     found = {method: METHODS[method](system, **given) for method, given in settings.items()}
     summary = _described(system) | {"positions": system.positions}
     curves = {"potential": system.potential[None]}
-    names = ["energy", *(f"{part}_energy" for part in _PARTS), "nuclear_repulsion"]
-    names += ["highest_level", "forces", "converged", "reliable", "n_iterations"]
     for method, result in found.items():
-        known = [name for name in names if hasattr(result, name)]
+        known = [name for name in _QUANTITIES if hasattr(result, name)]
         summary |= {_key(method, name, found): getattr(result, name) for name in known}
         curves[_key(method, "density", found)] = result.density[None]
-    results = list(found.values())
+    title = f"{system}, in hartree and bohr."
+    results, lines = list(found.values()), [title, "", *_side_by_side(found)]
     if len(results) > 1:
         difference = results[1].energy - results[0].energy
-        summary["energy_error_kcal"] = difference * mk.HARTREE_TO_KCAL
-    return Findings(
-        f"The ground state by {' and '.join(found)}, in hartree and bohr.",
+        summary["energy_error_kcal"] = error = difference * mk.HARTREE_TO_KCAL
+        lines += ["", f"The orbital-free energy is off by {error:+.3f} kcal/mol."]
+    findings = Findings(
+        title,
         system.grid,
         summary,
         curves=curves,
@@ -150,6 +181,7 @@ def _one_energy(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "F
         panels=(lambda ax: mk.plots.electron_density(results, ax=ax),),
         failure=_failure(results),
     )
+    return findings, lines
 
 
 def _scan(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "Findings":
@@ -204,5 +236,8 @@ def run(arguments: Namespace) -> int:
     """Carry out `mlkedft molecule`, and return the exit status."""
     from mlkedft.commands.output import deliver
 
-    find = _one_energy if arguments.scan is None else _scan
-    return deliver(find(arguments, _solver_options(arguments)), arguments)
+    settings = _solver_options(arguments)
+    if arguments.scan is not None:
+        return deliver(_scan(arguments, settings), arguments)
+    findings, lines = _one_energy(arguments, settings)
+    return deliver(findings, arguments, lines)

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['solve_kohn_sham']
 
-# %% ../../nbs/support/molecules/kohn_sham.ipynb #3fdc1d84
+# %% ../../nbs/support/molecules/kohn_sham.ipynb #676ee1b1
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .results import KohnShamResult
 from .systems import ElectronSystem
 from ..utils.checks import Array, positive_number, whole_number
 
-# %% ../../nbs/support/molecules/kohn_sham.ipynb #8abd074e
+# %% ../../nbs/support/molecules/kohn_sham.ipynb #fecf67d1
 def _training_states(
     equations: KohnShamMap, screenings: Sequence[Array]
 ) -> tuple[GroundStates, ...]:
@@ -46,7 +46,7 @@ def _occupied(iteration: Iteration, n_channels: int) -> tuple[tuple[Array, ...],
     return (levels[0], levels[n_channels - 1]), (occupations[0], occupations[n_channels - 1])
 
 
-def _solve_one(
+def _run_loop(
     system: ElectronSystem,
     break_symmetry: bool,
     tolerance: float,
@@ -79,6 +79,16 @@ def _solve_one(
     )
 
 
+def _solve_one(system: ElectronSystem, break_symmetry: bool, **settings: Any) -> KohnShamResult:
+    found = _run_loop(system, break_symmetry, **settings)
+    if break_symmetry and not system.n_unpaired and found.converged:
+        # Just before it becomes the ground state, parted spins are already a local minimum.
+        shared = _run_loop(system, False, **settings)
+        if shared.converged and shared.energy < found.energy + 1e-10:
+            return shared
+    return found
+
+
 def _doubts(result: KohnShamResult) -> dict[str, str]:
     doubts = doubts_about(result)
     if not result.converged:
@@ -96,7 +106,7 @@ def _doubts(result: KohnShamResult) -> dict[str, str]:
         )
     return doubts
 
-# %% ../../nbs/support/molecules/kohn_sham.ipynb #165e5540
+# %% ../../nbs/support/molecules/kohn_sham.ipynb #cc1f3738
 @overload
 def solve_kohn_sham(
     system: ElectronSystem,
@@ -137,6 +147,7 @@ def solve_kohn_sham(
     system : ElectronSystem, or a list of them
     break_symmetry : bool
         Whether the two spins may have different densities although no electron is unpaired.
+        They then have if that lowers the energy.
     keep_iterations : bool
         Whether to keep every iteration's potential with its exact spinless ground state, as
         training data for a kinetic functional.
