@@ -19,9 +19,10 @@ from sklearn.exceptions import NotFittedError
 
 import mlkedft as mk
 from mlkedft.files import archive
-from mlkedft.files.kinds import FIELDS, SAVED_KINDS
+from mlkedft.files.kinds import FIELDS
 
 VERSION_1 = Path(__file__).parent / "data" / "version_1"
+FIRST_KINDS = sorted({path.stem for path in VERSION_1.iterdir()} - {"expected"})
 GRID = mk.Grid(48)
 
 
@@ -81,7 +82,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [*SAVED_KINDS, "one ground state", "one search", "Pauli with gradients", "pretrained"]
+    "name", [*FIRST_KINDS, "one ground state", "one search", "Pauli with gradients", "pretrained"]
 )
 def test_a_loaded_object_answers_exactly_as_before(objects, states, path, name):
     mk.save(objects[name], path)
@@ -95,7 +96,7 @@ def test_a_loaded_object_answers_exactly_as_before(objects, states, path, name):
         assert_array_equal(after[key], before[key], strict=True, err_msg=key)
 
 
-@pytest.mark.parametrize("kind", SAVED_KINDS)
+@pytest.mark.parametrize("kind", FIRST_KINDS)
 def test_the_format_lists_every_fitted_attribute(objects, kind):
     def fitted(names):
         return {name for name in names if name.endswith("_")}
@@ -110,7 +111,7 @@ def test_a_loaded_model_can_be_cloned_and_fitted_again(objects, states, path):
     assert_array_equal(again.predict(states.density), model.predict(states.density))
 
 
-@pytest.mark.parametrize("kind", SAVED_KINDS)
+@pytest.mark.parametrize("kind", FIRST_KINDS)
 def test_version_1_files_open_for_ever(kind):
     """Never write these files again: add those of a new version beside them."""
     loaded = mk.load(VERSION_1 / f"{kind}.npz")
@@ -127,11 +128,20 @@ def test_version_1_files_open_for_ever(kind):
         )
 
 
+@pytest.mark.parametrize("kind", FIRST_KINDS)
+def test_a_version_1_file_can_be_saved_again_and_gains_no_box(kind, path):
+    old = mk.load(VERSION_1 / f"{kind}.npz")
+    mk.save(old, path)
+    again = mk.load(path)
+    assert vars(again).keys() == vars(old).keys()
+    assert not hasattr(again, "box_length_")
+
+
 def test_numpy_opens_a_file_without_pickle_and_no_suffix_is_added(objects, tmp_path):
     mk.save(objects["GroundStates"], str(tmp_path / "states"))
     with np.load(tmp_path / "states", allow_pickle=False) as arrays:
         assert_array_equal(arrays["density"], objects["GroundStates"].density)
-        assert json.loads(arrays["manifest"].tobytes())["version"] == 1
+        assert json.loads(arrays["manifest"].tobytes())["version"] == 2
 
 
 def test_what_cannot_be_saved_is_refused_and_leaves_no_file(objects, path):
@@ -195,12 +205,13 @@ def test_foreign_files_are_refused(path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda manifest, arrays: manifest.update(version=2), "format version 2"),
+        (lambda manifest, arrays: manifest.update(version=3), "format version 3"),
         (lambda manifest, arrays: manifest.update(format="other"), "not written by"),
         (lambda manifest, arrays: manifest["content"].update(kind="load"), "does not know"),
         (lambda manifest, arrays: manifest["content"].update(fields={}), "is missing"),
         (lambda manifest, arrays: manifest["content"]["fields"].update(ridge_="x"), "ridge_"),
         (lambda manifest, arrays: manifest["content"]["fields"].update(extra=1), "extra"),
+        (lambda manifest, arrays: manifest["content"]["fields"].update(box_length_=2), "range_"),
         (lambda manifest, arrays: arrays.pop("weights_"), "'weights_' is missing"),
         (lambda manifest, arrays: arrays.update(weights_=np.ones(3)), "weights_ is missing or"),
     ],

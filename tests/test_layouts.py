@@ -31,7 +31,7 @@ def energy(path):
 
 
 PROGRAMS = {
-    "gnuplot": "\n# Curve 0 of 1, 101 points\n# Curve title: \"x**2/2\"\n# x y type\n"
+    "gnuplot": '\n# Curve 0 of 1, 101 points\n# Curve title: "x**2/2"\n# x y type\n'
     + rows("{x:g} {v:g}  i")
     + "\n",
     "gnuplot out of range": "# x y type\n" + rows("{x:g} {v:g}  o"),
@@ -152,7 +152,9 @@ def test_something_else_as_a_potential_gets_a_warning(path, header):
         mk.read_potential(path)
 
 
-@pytest.mark.parametrize("header", ["x Re Im", "# x Re(V) Im(V)", "x V force", "r V dV/dr", "x V F"])
+@pytest.mark.parametrize(
+    "header", ["x Re Im", "# x Re(V) Im(V)", "x V force", "r V dV/dr", "x V F"]
+)
 def test_a_column_that_is_no_potential_is_left_out(path, header):
     path.write_text(f"{header}\n" + rows("{x} {v} {f}"))
     with pytest.warns(UserWarning, match="left out"):

@@ -17,7 +17,12 @@ LENGTHS = {
         *("x(Ang.)", "x/A", "x (Å)", "x [Å]", "Distance (Angstrom)", "r / Å", "x_angstrom"),
         *("z[Ang]", "x in Angstroms", r"x ($\AA$)", "x_A", "R(A)", "Position (ångström)"),
         *("x (1e-10 m)", "x (10^-10 m)", "z-coordinate (Ang)", "xAngstrom", "X (ANGSTROM)"),
-        *("Bond length (Å)", "x {Angstrom}", "x <Angstrom>", "x (Angs.)",),
+        *(
+            "Bond length (Å)",
+            "x {Angstrom}",
+            "x <Angstrom>",
+            "x (Angs.)",
+        ),
     ],
     ANGSTROM / 10: ["x (nm)", "x_nm", "x nm", "Ort/nm", "x [nanometres]", "X(NM)", "x.nm"],
     ANGSTROM * 100: ["x (pm)", "r/pm"],
@@ -125,7 +130,9 @@ def test_an_oscillator_in_angstrom_and_electronvolt(table, header):
     assert energy == pytest.approx(ANGSTROM / np.sqrt(EV) / 2, rel=2e-3)  # ω/2, but for the walls
 
 
-@pytest.mark.parametrize("name", ["x^2/2", "0.5*x**2", "-1/r", "100*(x-.5)^2", "sin(pi*x)", "V(k=3)"])
+@pytest.mark.parametrize(
+    "name", ["x^2/2", "0.5*x**2", "-1/r", "100*(x-.5)^2", "sin(pi*x)", "V(k=3)"]
+)
 def test_a_formula_has_no_unit(table, name):
     assert_allclose(mk.read_potential(table(f"x,{name}", delimiter=","))[0], V)
 
@@ -198,7 +205,12 @@ def test_a_unit_that_is_only_mentioned_gets_a_warning(table, header):
 
 @pytest.mark.parametrize(
     "header",
-    ["# A well, in hartree and bohr", "# K. Smith, 4:10 pm", "# 3 eV deep\nx(bohr) V(Ha)", "# m = 1"],
+    [
+        "# A well, in hartree and bohr",
+        "# K. Smith, 4:10 pm",
+        "# 3 eV deep\nx(bohr) V(Ha)",
+        "# m = 1",
+    ],
 )
 def test_other_titles_get_none(table, header):
     assert_allclose(mk.read_potential(table(header))[0], V)
