@@ -17,7 +17,7 @@ test: $(VENV)/.has-test
 	$(ONE_THREAD) $(BIN)/nbdev-test
 	$(ONE_THREAD) $(BIN)/pytest -n auto --dist loadfile -m "not slow"
 
-test-slow: $(VENV)/.has-test $(VENV)/.has-train
+test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -m slow
 
 test-chapters: $(VENV)/.has-test

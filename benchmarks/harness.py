@@ -24,8 +24,6 @@ class Pair:
     ours: Callable[[], Any]
     peer: Callable[[], Any]
     check: Callable[[Any, Any], None]
-    reach: float = 0
-    aim: float = 0
     peer_share: float = 1.0
     on_two_cores: Callable[[], Any] | None = None
 

@@ -38,8 +38,6 @@ def cross_validation(train: mk.GroundStates) -> Pair:
         ours,
         lambda: -search.fit(train.density, train.kinetic_energy).cv_results_["mean_test_score"],
         lambda model, errors: assert_allclose(model.validation_errors_[[8, 10], 12], errors, 1e-3),
-        reach=1000,
-        aim=3000,
         peer_share=2 / 625,
         on_two_cores=ours_threaded,
     )
@@ -59,8 +57,6 @@ def pairs() -> Iterator[Pair]:
         lambda: model.predict(densities),
         lambda: ridge.predict(densities),
         lambda ours, peers: assert_allclose(ours, peers, atol=1e-3),  # the peer's rounding
-        reach=1.5,
-        aim=3,
     )
     process = GaussianProcessRegressor(RBF(43), alpha=12e-14, optimizer=None).fit(*data)
     yield Pair(
@@ -69,6 +65,4 @@ def pairs() -> Iterator[Pair]:
         lambda: model.variance(densities),
         lambda: np.square(process.predict(densities, return_std=True)[1]),
         lambda ours, peers: assert_allclose(ours, peers, rtol=0.02, atol=1e-14),
-        reach=1.5,
-        aim=3,
     )

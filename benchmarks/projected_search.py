@@ -45,8 +45,6 @@ def pairs() -> Iterator[Pair]:
         lambda: search_quietly(model, test, projection=projection),
         lambda: [plain_search(model, energies, potential) for potential in test.potential[:250]],
         check,
-        reach=5,
-        aim=20,
         peer_share=0.25,
         on_two_cores=lambda: search_quietly(model, test, projection=projection, n_jobs=2),
     )
