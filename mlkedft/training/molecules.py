@@ -21,7 +21,7 @@ from ..molecules.kohn_sham import solve_kohn_sham
 from ..molecules.systems import ElectronSystem, molecule
 from ..utils.checks import Array
 
-# %% ../../nbs/support/training/molecules.ipynb #9dfa3a3f
+# %% ../../nbs/support/training/molecules.ipynb #ec2b1157
 ELEMENT_SHARES = (0.4, 0.25, 0.2, 0.15)  # of H, He, Li and Be
 LONGEST_CHAIN = 40
 
@@ -50,11 +50,28 @@ def _nuclei(rng: np.random.Generator) -> tuple[Array, Array]:
     return charges, bonds
 
 
-def made_up_molecule(rng: np.random.Generator, is_stretched: bool = False) -> ElectronSystem:
-    """A random molecule, ion or chain with at least two electrons of one spin."""
+def _row(rng: np.random.Generator) -> tuple[Array, Array]:
+    """Pairs of hydrogen atoms between two other ends, which shift the whole counts off the gaps."""
+    n_pairs = int(log_uniform(rng, 2, 10))
+    short = float(log_uniform(rng, 1.3, 2.6))
+    bonds = np.resize([short * float(log_uniform(rng, 1.05, 2.8)), short], 2 * n_pairs + 1)
+    charges = np.ones(2 * n_pairs + 2)
+    charges[[0, -1]] = rng.choice([1, 3], 2, p=[0.75, 0.25])
+    if rng.random() < 0.4:
+        charges[rng.integers(len(charges), size=2)] = rng.integers(1, 5, 2)
+    return charges, bonds * np.exp(rng.normal(size=len(bonds)) * log_uniform(rng, 0.002, 0.2))
+
+
+def made_up_molecule(rng: np.random.Generator, kind: str = "molecules") -> ElectronSystem:
+    """A random molecule, ion or chain with at least two electrons of one spin.
+
+    Of the `kind` "bonds" it is stretched, and of the kind "rows" it is made of pairs.
+    """
     while True:
-        charges, bonds = _nuclei(rng)
-        if is_stretched:  # two to four atoms, with a long bond that has an odd charge on its left
+        charges, bonds = _row(rng) if kind == "rows" else _nuclei(rng)
+        if (
+            kind == "bonds"
+        ):  # two to four atoms, with a long bond that has an odd charge on its left
             charges, bonds = charges[:4], bonds[:3]
             if not len(odd := np.flatnonzero(charges[:-1].cumsum() % 2)):
                 continue
@@ -74,7 +91,7 @@ def made_up_molecule(rng: np.random.Generator, is_stretched: bool = False) -> El
     positions = np.r_[0, np.cumsum(bonds)]
     return molecule(moved, positions, n_electrons=n_electrons, n_unpaired=n_unpaired, grid=grid)
 
-# %% ../../nbs/support/training/molecules.ipynb #14d38088
+# %% ../../nbs/support/training/molecules.ipynb #aeb4cf36
 @cache
 def _log_atom(charge: int) -> CubicSpline:
     atom = solve_kohn_sham(molecule([charge], [0.0], grid=Grid(401, 40.0, -20.0)))
@@ -94,19 +111,19 @@ def _like_atoms(system: ElectronSystem, density: Array, rng: np.random.Generator
     return mixed
 
 
-def molecule_states(rng: np.random.Generator, is_stretched: bool = False) -> list[GroundStates]:
+def molecule_states(rng: np.random.Generator, kind: str = "molecules") -> list[GroundStates]:
     """The unit-box states of one made-up molecule: each spin's, and often a correlated one."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a state is exact in its potential, self-consistent or not
-        system = made_up_molecule(rng, is_stretched)
-        tolerance, most = (1e-4, 40) if is_stretched else (1e-3, 16)
+        system = made_up_molecule(rng, kind)
+        tolerance, most = (1e-3, 16) if kind == "molecules" else (1e-4, 40)
         result = solve_kohn_sham(system, tolerance=tolerance, max_iterations=most)
         counts = np.rint(system.grid.integrate(result.spin_densities)).astype(int)
         potentials = result.potentials * system.grid.box_length**2
         spins = range(2 if system.n_unpaired else 1)
         states = [solve_quietly(potentials[s], counts[s]) for s in spins if counts[s] > 1]
         is_small = counts[0] <= 4 and counts[1] in (0, counts[0]) and len(system.charges) > 1
-        if is_small and not is_stretched:
+        if is_small and kind == "molecules":
             for _ in range(3 if system.charges.max() < 1.5 else 1):  # hydrogen correlates most
                 states.append(state_of(_like_atoms(system, states[0].density, rng), 20))
     return states

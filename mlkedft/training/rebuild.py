@@ -20,11 +20,12 @@ from .checkpoints import Checkpoints, write_arrays
 from .rounds import SHARES, Recipe, Run
 from ..utils.parallel import single_threaded
 
-# %% ../../nbs/support/training/rebuild.ipynb #29be953c
+# %% ../../nbs/support/training/rebuild.ipynb #ec5b67e2
 def with_flag(run: Run, network: Network, seen: dict[str, Examples]) -> LinkWeights:
     """Adds the error network and the margin to a network that was trained on `seen`."""
     fresh, hunted = run.draw("unseen", 0.08), run.hunt("unseen-hunt", network, times=4)
     shares = [(fresh[kind], 0.4 * share) for kind, share in SHARES.items()]
+    shares += [(fresh["rows"], 0.04), (hunted["rows"], 0.02)]
     shares += [(hunted["molecules"], 0.15), (hunted["boxes"], 0.05)]
     shares += [(data, 0.55 / len(seen)) for data in seen.values()]
     errors = [(errors_of(network, data), share) for data, share in shares]
@@ -51,6 +52,8 @@ QUICK = {
     "n_boxes": 60,
     "n_cuts": 2,
     "n_bonds": 2,
+    "n_rows": 2,
+    "n_short_rounds": 0,
     "n_rounds": 2,
 }
 QUICK |= {
