@@ -13,7 +13,7 @@ from ..utils.checks import Array, Flags
 _MIN_POINTS_A_WAVE = 8  # where the kinetic energy of that wave is 0.16% off
 _MAX_SAMPLING_ERROR = 0.2  # of ∫nv on every other point, as a share of T
 
-# %% ../../nbs/support/exact/resolution.ipynb #48a894ec
+# %% ../../nbs/support/exact/resolution.ipynb #93b87fa1
 class CoarseGridWarning(RuntimeWarning):
     """The grid has too few points for the potential, so `solve` may be far from the true answer.
 
@@ -35,8 +35,8 @@ class CoarseGridWarning(RuntimeWarning):
 def is_unresolved(highest: Array, imbalance: Array, kinetic: Array, spacing: float) -> Flags:
     """Which solutions fail either test. The arrays have shape (n_rows,).
 
-    `highest` is the highest level, and `imbalance` the sum of nv over the even points less that over
-    the odd ones, with energies counted from the potential's lowest value.
+    `highest` is the highest level, and `imbalance` the sum of nv over the even points less that
+    over the odd ones, with energies counted from the potential's lowest value.
     """
     is_too_short = highest > (2 * np.pi / (_MIN_POINTS_A_WAVE * spacing)) ** 2 / 2
     return is_too_short | (np.abs(imbalance) > _MAX_SAMPLING_ERROR / spacing * kinetic)

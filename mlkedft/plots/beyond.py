@@ -18,7 +18,7 @@ from .paper import learning_curve
 # Brockherde et al. (2017), Table I: the density-driven error for N = 1 and M = 100, in kcal/mol.
 PUBLISHED_MAP_ERRORS = {"grid": 0.027, "kernel PCA": 0.0012}
 
-# %% ../../nbs/support/plots/beyond.ipynb #a0408db2
+# %% ../../nbs/support/plots/beyond.ipynb #ce414337
 def density_map_errors(curve: Mapping[str, Sequence[float]], *, ax: Axes | None = None) -> Axes:
     """The result of `study.beyond_scores.density_map_curve`, beside the published errors."""
     lines = {"mean": curve["mean"], "largest": curve["maximum"]}
@@ -27,7 +27,7 @@ def density_map_errors(curve: Mapping[str, Sequence[float]], *, ax: Axes | None 
         label = f"Brockherde et al., {basis}"
         ax.plot(100, error, marker, color=style.BLACK, fillstyle="none", label=label)
     ax.set(xlabel="training potentials M", ylabel="density-driven error (kcal/mol)")
-    ax.legend(loc="lower left")
+    ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.45, 1), frameon=False)
     return ax
 
 

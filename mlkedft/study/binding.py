@@ -33,7 +33,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "link model": {"color": style.BLUE, "linestyle": "", "marker": "o", "markersize": 6},
 }
 
-# %% ../../nbs/support/study/binding.ipynb #864d1388
+# %% ../../nbs/support/study/binding.ipynb #e6bdebbc
 def _curves(distances: Array, n_jobs: int | None) -> dict[str, BindingCurve]:
     functionals = {
         "local": LocalDensity(),
@@ -86,7 +86,8 @@ def broken_bond(study: Study) -> Section:
         "pretrained link model. Neither model was trained on LiH.",
         Figure(
             "binding",
-            "The energy of LiH above that of its separated atoms in Kohn–Sham theory.",
+            "The energy of LiH above that of its separated atoms in Kohn–Sham theory. All curves "
+            "give both spins one density, so far apart even the reference lies above zero.",
             lambda: _draw(distances, energies),
         ),
         Table(

@@ -12,10 +12,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from ..functionals.interface import Functional
 
 from ..exact.ground_states import GroundStates, solve
 from ..functionals.classical import LocalDensity
+from ..functionals.interface import Functional
 from ..orbital_free.local_pca import LocalPCA
 from ..orbital_free.minimize import minimize_energy
 from ..orbital_free.result import SearchResult, SearchWarning
