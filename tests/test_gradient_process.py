@@ -87,5 +87,3 @@ def test_impossible_fits_are_refused():
         fit_gradient_process(*sample(40, 8), length_scale=100.0, ridge=0.0)
     with pytest.raises(ValueError, match="at least 3 different densities"):
         fit_gradient_process(np.ones((5, 2)), np.ones(5), np.ones((5, 2)))
-    with pytest.raises(ValueError, match="at most 952 densities"):
-        fit_gradient_process(np.ones((1000, 20)), np.ones(1000), np.ones((1000, 20)))

@@ -80,6 +80,8 @@ SAME_TABLE = {
     "title without a header": rows(header="Potential for N = 2\n"),
     "settings above": rows(header="points,5\nlength,1\nx,v\n"),
     "row of units": rows(header="x,v\nbohr,hartree\n"),
+    "row without units": rows(header="x,v\n-,-\n"),
+    "code fence": f"```csv\n{rows()}```\n",
     "comments": rows("{x},{v} # note\n% more", "! made by hand\n") + "# end",
     "delimiter hint": rows("{x};{v}", "sep=;\nx;v\n"),
     "empty columns": rows(",{x},,{v},,", ",x,,v,,\n"),

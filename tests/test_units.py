@@ -1,6 +1,7 @@
 """Units in column names are converted, doubtful ones refused, and mentioned ones warned of."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import mlkedft as mk
 from mlkedft.cli import main
+from mlkedft.files.units import unit_sizes
 
 # One atomic unit in each unit, typed in from CODATA's tables so as not to rest on the code's source.
 ANGSTROM, EV, KJ, KCAL, WAVENUMBER = 0.529177211, 27.21138625, 2625.49964, 627.509474, 219474.631
@@ -240,3 +242,10 @@ def test_the_command_line_says_what_it_converted(table, capsys):
     assert "converted x from Å to bohr and the potential from eV to hartree" in printed.err
     assert main(["solve", path, "--units", "Ry"]) == 0
     assert f"{np.pi**2 / 2 + EV / 2:.6f}" in capsys.readouterr().out
+
+
+def test_the_manual_lists_units_that_are_known():
+    manual = (Path(__file__).parents[1] / "docs" / "formats.md").read_text("utf-8")
+    for kind in ("length", "energy", "density"):
+        (row,) = re.findall(rf"(?m)^\| {kind.title()} \|.*", manual)
+        assert all(kind in unit_sizes(unit) for unit in re.findall("`(.+?)`", row))

@@ -10,7 +10,7 @@ import re
 
 from .cells import split_lines
 
-# %% ../../nbs/support/files/dialects.ipynb #a66133f0
+# %% ../../nbs/support/files/dialects.ipynb #fbfe15fc
 _GNUPLOT_ROW = re.compile(r"^([ \t]*[-+.\d]\S*)((?:[ \t]+\S+)+?)[ \t]+([iou])[ \t]*$", re.M)
 _LAMMPS_KEYWORD = re.compile(
     r"^[ \t]*[^\s#]+[ \t]*(?:#.*)?\n(?=[ \t]*\n)?[ \t]*N +\d+(?: +(?:R|RSQ|FP|FPRIME|EQ)\b.*| *)$",
@@ -66,6 +66,8 @@ def plain_lines(text: str) -> tuple[list[str], dict[int, str]]:
     """
     text = "\n".join(split_lines(text))
     names: dict[int, str] = {}
+    if "```" in text:  # the fence of a table copied from Markdown
+        text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
     if "1.#" in text:  # as older compilers for Windows print them; # would start a comment
         text = re.sub(r"1\.#(INF)?[A-Z]*\d*(?:e\+0+)?", lambda f: "inf" if f[1] else "nan", text)
     if keyword := _LAMMPS_KEYWORD.search(text[:_HEAD]):

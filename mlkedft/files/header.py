@@ -18,7 +18,7 @@ _PROSE = re.compile(
     r"(?<!\S)(?:vs\.?|versus|against|and|with|for|is|are|all|units?(?! of))(?![^\s:=])", re.I
 )
 
-# %% ../../nbs/support/files/header.ipynb #44e1a4ef
+# %% ../../nbs/support/files/header.ipynb #cbf06cdb
 def _bare(text: str) -> str:
     """A header without its comment mark, a leading "columns:" or numbers before the names."""
     text = re.sub(
@@ -173,6 +173,8 @@ def read_header(above: Sequence[Line], layout: Layout) -> tuple[list[str] | None
         if names := names or column_names(above[position], layout):
             below = position + 1
             break
+    if "x" in map(column_role, names or ()) and above[below:]:
+        below += set(split_cells(above[below][1], layout.delimiter)) == {"-"}  # no units
     for position in range(below, len(above)):
         if _resembles_row(above[position][1], layout, is_below_header=bool(names)):
             return names, position

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['select_by_variance']
 
-# %% ../../nbs/support/functionals/active_learning.ipynb #78b5ec06
+# %% ../../nbs/support/functionals/active_learning.ipynb #b4d71f81
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
@@ -13,7 +13,6 @@ from scipy.spatial.distance import cdist
 
 from ..exact.grid import BoxScaling
 from .gaussian_kernel import KernelPart
-from .gradient_fit import MAX_EQUATIONS
 from .gradient_process import covariances
 from .learned import LearnedFunctional
 from ..utils.checks import Array, Indices, chunks, density_rows, density_table, whole_number
@@ -21,8 +20,9 @@ from ..utils.limits import MAX_VALUES, check_limit
 from ..utils.parallel import single_threaded
 
 _LEAST_RIDGE = 1e-13  # for the picks; below it, rounding would choose
+_MOST_LABELS = 20_000  # values plus gradient components: a matrix of 3.2 GB
 
-# %% ../../nbs/support/functionals/active_learning.ipynb #736ae612
+# %% ../../nbs/support/functionals/active_learning.ipynb #b2042951
 class _Forecast:
     """The variance of a kernel model at its candidates, as picks join its training points."""
 
@@ -32,7 +32,7 @@ class _Forecast:
         self.ridges = np.maximum(ridges, _LEAST_RIDGE)
         n_known = len(factor)
         n_final = n_known + min(n_picks, len(candidates)) * len(ridges)
-        check_limit("labels after the picks", n_final, MAX_EQUATIONS, "Lower n_picks.")
+        check_limit("labels after the picks", n_final, _MOST_LABELS, "Lower n_picks.")
         check_limit("candidates × labels", n_final * len(candidates), MAX_VALUES, "Use fewer.")
         # The rows of future picks start as the identity, so that the whole matrix can be solved.
         self.factor = np.eye(n_final, order="F")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['validation_errors', 'KernelFunctionalCV']
 
-# %% ../../nbs/support/functionals/cross_validation.ipynb #6a4c6fba
+# %% ../../nbs/support/functionals/cross_validation.ipynb #193d3bda
 import warnings
 from collections.abc import Sequence
 
@@ -19,6 +19,9 @@ from .regression import rounding_floor
 from ..utils.checks import Array, Indices, positive_number, real_array, whole_number
 from ..utils.compiled import compiled_sums
 from ..utils.parallel import run_tasks
+from ..utils.progress import announce
+
+_MOST_VALIDATED = 1000  # densities; the cost grows as their cube
 
 # %% ../../nbs/support/functionals/cross_validation.ipynb #45214a78
 @compiled_sums
@@ -87,7 +90,7 @@ def validation_errors(
     errors = np.stack(run_tasks(_errors_at_length_scale, tasks, description="Validating"), axis=1)
     return np.where(np.isnan(errors), np.inf, errors)
 
-# %% ../../nbs/support/functionals/cross_validation.ipynb #50be7d27
+# %% ../../nbs/support/functionals/cross_validation.ipynb #29626950
 def _candidates(given: ArrayLike, name: str, *, allow_zero: bool = False) -> Array:
     values = np.atleast_1d(real_array(given, name))
     if values.ndim > 1 or values.size == 0:
@@ -107,6 +110,8 @@ def _warn_on_edge(name: str, chosen: float, candidates: Array, floor: float = 0.
 
 class KernelFunctionalCV(KernelFunctional):
     """`KernelFunctional` with σ and λ chosen by the paper's repeated cross-validation.
+
+    Of more than 1000 densities, 1000 serve for the choice, and then all are fitted.
 
     Parameters
     ----------
@@ -163,6 +168,13 @@ class KernelFunctionalCV(KernelFunctional):
                 "Add training densities or lower n_folds."
             )
         floor = rounding_floor(max(len(energy), 100))
+        if len(energy) > max(_MOST_VALIDATED, n_folds):
+            rows = np.linspace(0, len(energy) - 1, max(_MOST_VALIDATED, n_folds)).astype(int)
+            announce(
+                f"Choosing the hyperparameters on a subset of {len(rows):,} densities, and then "
+                f"fitting all {len(energy):,}."
+            )
+            distances, energy = distances[np.ix_(rows, rows)], energy[rows]
         typical = np.sqrt(np.median(distances[distances > 0]))
         scales, ridges = typical * np.geomspace(1 / 4, 1024, 25), np.geomspace(floor, 1e-2, 25)
         if self.length_scales is not None:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['KernelSum', 'distinct_rows', 'KernelFunctional']
 
-# %% ../../nbs/support/functionals/kernel_ridge.ipynb #53dcfd26
+# %% ../../nbs/support/functionals/kernel_ridge.ipynb #bcc223bb
 import math
 from collections.abc import Callable
 from typing import Self
@@ -23,6 +23,9 @@ from .regression import kernel_factor, rounding_floor
 from .variance import error_scale, predictive_variance
 from ..utils.checks import Array, Indices, positive_number
 from ..utils.parallel import single_threaded
+from ..utils.progress import announce
+
+_MANY_DENSITIES = 4000  # from here on, one factorization is a noticeable wait
 
 # %% ../../nbs/support/functionals/kernel_ridge.ipynb #d0cd5eb1
 class KernelSum(GaussianCenters):
@@ -57,7 +60,7 @@ def distinct_rows(distances: Array) -> Indices:
     is_repeat = np.tril(distances <= 1e-12 * distances.max(), k=-1).any(axis=1)
     return np.flatnonzero(~is_repeat)
 
-# %% ../../nbs/support/functionals/kernel_ridge.ipynb #b13afb0b
+# %% ../../nbs/support/functionals/kernel_ridge.ipynb #4092b242
 class KernelFunctional(LearnedFunctional):
     """The paper's model: kernel ridge regression from the density on the grid to T.
 
@@ -104,11 +107,15 @@ class KernelFunctional(LearnedFunctional):
         density, energy = training_data(X, y, box_length)
         distances = squared_distances(density)
         distinct = distinct_rows(distances)
-        without_repeats = distances[np.ix_(distinct, distinct)], energy[distinct]
-        length_scale, ridge = self._hyperparameters(*without_repeats)
+        has_repeats = len(distinct) < len(density)
+        distinct_distances = distances[np.ix_(distinct, distinct)] if has_repeats else distances
+        length_scale, ridge = self._hyperparameters(distinct_distances, energy[distinct])
+        if len(density) > _MANY_DENSITIES:
+            announce(f"Fitting {len(density):,} densities in one kernel matrix; allow minutes.")
         factor = distinct_factor = kernel_factor(distances, length_scale, ridge)
-        if len(distinct) < len(density):
-            distinct_factor = kernel_factor(without_repeats[0], length_scale, ridge)
+        if has_repeats:
+            distinct_factor = kernel_factor(distinct_distances, length_scale, ridge)
+
         self.length_scale_, self.ridge_, self.factor_ = length_scale, ridge, factor
         self.weights_: Array = np.asarray(cho_solve((factor, True), energy), dtype=np.float64)
         self.error_scale_ = error_scale(distinct_factor, energy[distinct])

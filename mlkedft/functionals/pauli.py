@@ -5,24 +5,24 @@
 # %% auto #0
 __all__ = ['PauliFunctional']
 
-# %% ../../nbs/support/functionals/pauli.ipynb #b63b5cd1
+# %% ../../nbs/support/functionals/pauli.ipynb #89f79d1d
 from copy import copy
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
-from .fitted_box import particle_counts
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from ..exact.grid import BoxScaling
+from .fitted_box import particle_counts
 from .formulas import weizsacker_derivative, weizsacker_energy
 from .gaussian_kernel import KernelPart
 from .learned import LearnedFunctional, training_data, training_potential
 from .pauli_split import pauli_energy
 from ..utils.checks import Array
 
-# %% ../../nbs/support/functionals/pauli.ipynb #285122f3
+# %% ../../nbs/support/functionals/pauli.ipynb #13681bc4
 class PauliFunctional(LearnedFunctional):
     """Von Weizsäcker's functional plus a model of the rest, T − T_W. Exact for one particle.
 
@@ -77,7 +77,7 @@ class PauliFunctional(LearnedFunctional):
             options["potential"] = unit_potential + lacking * weizsacker_derivative(density)
         target = lacking * pauli_energy(density, energy) + (1 - lacking) * energy
         estimator.fit(density, target, **options)
-        self.estimator_: Any = estimator
+        self.estimator_: LearnedFunctional = estimator
         self._remember_box(density, box_length)
         return self
 
@@ -88,23 +88,21 @@ class PauliFunctional(LearnedFunctional):
 
     def _lacking(self) -> float:
         """How much of T_W the estimator leaves to this wrapper."""
-        return float(1 - self.estimator_.weizsacker_weight())
+        return 1 - self.estimator_.weizsacker_weight()
 
     def _predict(self, density: Array) -> Array:
-        learned: Array = self.estimator_.unit_energy(density)
-        return learned + self._lacking() * weizsacker_energy(density)
+        return self.estimator_.unit_energy(density) + self._lacking() * weizsacker_energy(density)
 
     def _derivative(self, density: Array) -> Array:
-        learned: Array = self.estimator_.unit_derivative(density)
-        return learned + self._lacking() * weizsacker_derivative(density)
+        rest = self._lacking() * weizsacker_derivative(density)
+        return self.estimator_.unit_derivative(density) + rest
 
     def _error_bound(self, density: Array) -> Array:
-        return np.asarray(self.estimator_._error_bound(density) + self._ignorance(density))
+        return self.estimator_._error_bound(density) + self._ignorance(density)
 
     def search_error_bound(self, density: Array, potential: Array) -> Array:
         potential = potential + self._lacking() * weizsacker_derivative(density)
-        bound: Array = self.estimator_.search_error_bound(density, potential)
-        return bound + self._ignorance(density)
+        return self.estimator_.search_error_bound(density, potential) + self._ignorance(density)
 
     def _ignorance(self, density: Array) -> Array:
         """Infinity for particle numbers beyond those of the training set, and zero within."""
@@ -121,32 +119,38 @@ class PauliFunctional(LearnedFunctional):
     def needs_projection(self) -> bool:
         return bool(self.particle_range_[1] > 1.5 and self.estimator_.needs_projection())
 
-    def search_space(self) -> Any:
+    def search_space(self) -> tuple[Array, Array, Array] | None:
         return self.estimator_.search_space() if self.particle_range_[1] > 1.5 else None
 
     def for_search(self, box: BoxScaling) -> Self:
         searched = copy(self)
-        searched.estimator_ = self.estimator_.for_search(box)
+        searched.estimator_ = cast(LearnedFunctional, self.estimator_.for_search(box))
         return searched
 
     def check_grid(self, n_points: int) -> None:
         check_is_fitted(self)
         self.estimator_.check_grid(n_points)
 
-    def pauli_and_derivative(self, density: Array) -> Any:
+    def pauli_and_derivative(self, density: Array) -> tuple[Array, Array]:
         return self.estimator_.pauli_and_derivative(density)
 
     def wants_log_amplitude(self) -> bool:
-        return bool(self.estimator_.wants_log_amplitude())
+        return self.estimator_.wants_log_amplitude()
 
-    def link_stiffness(self, density: Array) -> Any:
+    def link_stiffness(self, density: Array) -> Array | None:
         return self.estimator_.link_stiffness(density)
 
+    def caveat(self, n_points: int, n_particles: int) -> str | None:
+        return self.estimator_.caveat(n_points, n_particles)
+
+    def advice(self, density: Array) -> str | None:
+        return self.estimator_.advice(density)
+
     def kernel_parts(self, density: Array) -> list[KernelPart]:
-        return list(self.estimator_.kernel_parts(density))
+        return self.estimator_.kernel_parts(density)
 
     def _variance(self, density: Array) -> Array:
-        return np.asarray(self.estimator_._variance(density))
+        return self.estimator_._variance(density)
 
     def _row_size(self, n_points: int) -> int:
-        return int(self.estimator_._row_size(n_points))
+        return self.estimator_._row_size(n_points)

@@ -7,14 +7,13 @@
 __all__ = ['TRAINING_SIZES', 'training_pool', 'fit_to_states', 'pick_actively', 'build_pretrained', 'pretrained_functional',
            'main']
 
-# %% ../../nbs/support/study/pretrained.ipynb #8d461889
+# %% ../../nbs/support/study/pretrained.ipynb #b9cd74ad
 import argparse
 from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Literal, overload
 
 import numpy as np
-from tqdm import tqdm
 
 from ..exact.ground_states import GroundStates, solve
 from ..files.archive import load, save
@@ -23,6 +22,7 @@ from ..functionals.links.model import LinkFunctional, shipped_links
 from ..functionals.transferable import TransferableFunctional
 from .shapes import TRAINING_SHAPES, sample_shapes
 from ..utils.checks import Array
+from ..utils.progress import progress
 
 # %% ../../nbs/support/study/pretrained.ipynb #e6b04d41
 def training_pool(n_each: int, seed: int) -> Array:
@@ -48,7 +48,7 @@ def pick_actively(
     picks = select_by_variance(start, pool.density[n_start:], n_total - n_start)
     return pool[np.r_[:n_start, n_start + picks]]
 
-# %% ../../nbs/support/study/pretrained.ipynb #5af5da43
+# %% ../../nbs/support/study/pretrained.ipynb #16a3af99
 TRAINING_SIZES = {2: 160, 3: 130, 4: 110, 5: 90, 6: 90, 7: 90, 8: 90}
 
 
@@ -57,10 +57,11 @@ def build_pretrained(
 ) -> TransferableFunctional:
     """Train the shipped model: `sizes[N]` ground states for each N, a quarter of them random."""
     n_modes, potentials = 32, training_pool(n_each, seed)
-    states = [
-        pick_actively(solve(potentials, n_particles), size // 4, size, n_modes)
-        for n_particles, size in tqdm(sizes.items(), desc="Picking", delay=2, leave=False)
-    ]
+    states = []
+    with progress("Picking", len(sizes)) as step:
+        for n_particles, size in sizes.items():
+            states.append(pick_actively(solve(potentials, n_particles), size // 4, size, n_modes))
+            step()
     return fit_to_states(states, n_modes)
 
 

@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from ..flat_box import flat_box_profiles
 from ..gaussian_kernel import KernelPart
-from ..gradient_fit import MAX_EQUATIONS, check_equations, fit_gradient_process
+from ..gradient_fit import fit_gradient_process
 from . import components as principal
 from ..learned import LearnedFunctional, training_data, training_potential
 from ..stiffness import ripple_energy, unbalanced_energy
 from ...utils.checks import Array, common_particle_number, whole_number
 from ...utils.parallel import single_threaded
+
+_MOST_COMPONENTS = 28
 
 # %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #c0c38652
 class GradientKernelFunctional(LearnedFunctional):
@@ -32,7 +34,7 @@ class GradientKernelFunctional(LearnedFunctional):
     ----------
     n_components : int, optional
         Principal components of the density that the model sees. By default all that matter, up
-        to 28, and fewer for several hundred training densities.
+        to 28.
     length_scale, ridge : float, optional
         Width of the kernel, as a Euclidean distance between unit-box densities, and the ridge of
         the energies. By default `fit` chooses them by leaving out one density at a time.
@@ -91,11 +93,9 @@ class GradientKernelFunctional(LearnedFunctional):
         density, energy = training_data(X, y, box_length)
         slope = training_potential(potential, density, box_length)
         common_particle_number(density, "X")
-        n_densities, n_points = density.shape
-        most = min(28, max(12, MAX_EQUATIONS // (2 * n_densities) - 1))
+        n_points, most = density.shape[1], _MOST_COMPONENTS
         if self.n_components is not None:
             most = whole_number(self.n_components, "n_components")
-        check_equations(n_densities, most)
         slope = slope - slope[:, 1:-1].mean(axis=1, keepdims=True)
         # No density feels the potential on a wall, so the neighbors' values stand in for it.
         slope[:, [0, -1]] = slope[:, [1, -2]]

@@ -5,22 +5,26 @@
 # %% auto #0
 __all__ = ['checked_labels', 'fit_correction']
 
-# %% ../../../nbs/support/functionals/transferable/correction.ipynb #c3b5134a
+# %% ../../../nbs/support/functionals/transferable/correction.ipynb #ab01e269
 import numpy as np
-from ..formulas import weizsacker_energy
-from .description import Description, training_labels
-from .error_budget import grid_error, relative_noise
 
 from ..flat_box import FlatBox
+from ..formulas import weizsacker_energy
 from ..gradient_fit import fit_gradient_process
 from ..gradient_process import GradientProcess
+from .description import Description, training_labels
+from .error_budget import grid_error, relative_noise
 from ...utils.checks import Array, chunks
+from ...utils.progress import progress
 
-# %% ../../../nbs/support/functionals/transferable/correction.ipynb #302527be
+# %% ../../../nbs/support/functionals/transferable/correction.ipynb #3c2e554d
 def checked_labels(
     density: Array, energy: Array, potential: Array, box: FlatBox
-) -> tuple[Array, ...]:
-    """Features, values and gradients, or `ValueError` if these are not ground states."""
+) -> tuple[Array, Array, Array, float]:
+    """Features, values, gradients, and the grid's typical error over the Pauli energy.
+
+    Raises `ValueError` if these are not ground states.
+    """
     pauli = energy - weizsacker_energy(density)
     advice = "Take X, y and potential from the same `solve`, and check box_length."
     if (pauli <= 0).any():
@@ -28,19 +32,21 @@ def checked_labels(
             f"y lies below von Weizsäcker's lower bound for {(pauli <= 0).sum()} of the densities "
             f"with {box.n_particles} particles. {advice}"
         )
-    parts = []
-    for rows in chunks(len(density), density.shape[1]):
-        description = Description(density[rows], box)
-        labels = training_labels(description, density[rows], pauli[rows], potential[rows])
-        parts.append((description.features, *labels))
-    *labelled, virial = map(np.concatenate, zip(*parts, strict=True))
-    miss = np.median(np.abs(virial))
-    if not miss < 1e-3 + 10 * np.median(grid_error(density, box) / pauli):
+    parts, blocks = [], list(chunks(len(density), density.shape[1]))
+    with progress(f"Describing N = {box.n_particles}", len(blocks), delay=5) as step:
+        for rows in blocks:
+            description = Description(density[rows], box)
+            labels = training_labels(description, density[rows], pauli[rows], potential[rows])
+            parts.append((description.features, *labels, grid_error(density[rows], box)))
+            step()
+    features, values, gradients, virial, of_grid = map(np.concatenate, zip(*parts, strict=True))
+    miss, bias = np.median(np.abs(virial)), float(np.median(of_grid / pauli))
+    if not miss < 1e-3 + 10 * bias:
         raise ValueError(
             f"X, y and potential do not belong together: they miss the virial theorem by "
             f"{miss:.1%} of the Pauli energy. {advice}"
         )
-    return tuple(labelled)
+    return features, values, gradients, bias
 
 # %% ../../../nbs/support/functionals/transferable/correction.ipynb #b9c4e37f
 def fit_correction(

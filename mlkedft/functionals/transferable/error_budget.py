@@ -7,16 +7,27 @@ __all__ = ['relative_noise', 'learning_error', 'grid_error', 'error_budget', 'un
 
 # %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #4c673ff1
 import numpy as np
-from ..stiffness import unbalanced_energy
-from .description import Description, resampled
 from scipy.fft import dst
 from scipy.spatial.distance import pdist
 
 from ..flat_box import FlatBox
 from ..gradient_process import GradientProcess
+from ..stiffness import unbalanced_energy
+from .description import Description, resampled
 from ...utils.checks import Array, particle_numbers
 
-# %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #fe0cd4b8
+# %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #e4243889
+_LEAST_SHARE = 1 / 50  # of the validation error: the bound at a training point
+_USUAL_REACH = 3  # bounds up to this many validation errors are within the calibration
+_WIDEST_KERNEL = 12  # in median distances between training points, before it gets too sure
+_SEARCH_VALUE, _SEARCH_SLOPE = 2, 0.5  # weights of the bounds on f and its slope after a search
+_SEARCH_GAIN = 3  # on the other terms after a search, which seeks out where the model is too low
+_TAIL_WEIGHT = 8  # on the squares of the coefficients beyond the features
+_WALL_ZONE = 0.4  # the particles next to a wall, among which a squeeze counts
+_WALL_WEIGHT, _WALL_POWER = 0.01, 6  # of the largest ln J there
+_GRID_MARGIN = 2
+
+# %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #a91f7ea9
 def relative_noise(features: Array, training_features: Array) -> Array:
     """How much of a density is in the finest third of the modes, relative to the training mean.
 
@@ -30,13 +41,15 @@ def relative_noise(features: Array, training_features: Array) -> Array:
 def learning_error(process: GradientProcess, features: Array, *, after_search: bool) -> Array:
     """What the learned part is unlikely to be off by, as a fraction of the Pauli energy."""
     noise = relative_noise(features, process.points)
-    bound = process.error_bound(features, noise=noise) + process.validation_error / 50
+    bound = process.error_bound(features, noise=noise) + _LEAST_SHARE * process.validation_error
     if after_search:
-        bound = 2 * bound + process.error_bound(features, features, noise) / 2
+        bound = _SEARCH_VALUE * bound + _SEARCH_SLOPE * process.error_bound(
+            features, features, noise
+        )
     # A kernel far wider than the data acts like a polynomial, which is too sure of itself.
-    bound *= max(1, process.length_scale / (12 * np.median(pdist(process.points))))
+    bound *= max(1, process.length_scale / (_WIDEST_KERNEL * np.median(pdist(process.points))))
     # The calibration saw errors near `validation_error`. Far above that, it is too hopeful.
-    reach = bound / (3 * process.validation_error + np.finfo(float).eps)
+    reach = bound / (_USUAL_REACH * process.validation_error + np.finfo(float).eps)
     return np.asarray(bound * np.cbrt(np.maximum(reach, 1)))
 
 # %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #b24ed1dd
@@ -56,7 +69,7 @@ def grid_error(density: Array, box: FlatBox) -> Array:
     quadrature = np.abs(coarse.bound / coarse.relaxation - fine.bound / fine.relaxation)
     return np.asarray(numerov + quadrature)
 
-# %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #b67d6675
+# %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #dfbf140c
 def error_budget(
     density: Array,
     box: FlatBox,
@@ -69,15 +82,15 @@ def error_budget(
     description = Description(density, box)
     pauli = description.energy(process.mean(description.features))
     stretch, mean = description.stretch, description.coefficients[:, :1]
-    is_near_wall = np.abs(stretch.cosine) > np.cos(0.4 * np.pi / box.n_particles)
+    is_near_wall = np.abs(stretch.cosine) > np.cos(_WALL_ZONE * np.pi / box.n_particles)
     squeeze = np.max((stretch.log_stretch - mean) * is_near_wall, axis=1, initial=0)
-    gain = 3 if after_search else 1
+    gain = _SEARCH_GAIN if after_search else 1
     return {
         "learning": pauli
         * learning_error(process, description.features, after_search=after_search),
-        "fine structure": gain * pauli * 8 * np.abs(description.tail),
-        "walls": gain * pauli * 0.01 * squeeze**6,
-        "grid": gain * (2 * grid_error(density, box) + bias * pauli),
+        "fine structure": gain * pauli * _TAIL_WEIGHT * np.abs(description.tail),
+        "walls": gain * pauli * _WALL_WEIGHT * squeeze**_WALL_POWER,
+        "grid": gain * (_GRID_MARGIN * grid_error(density, box) + bias * pauli),
         "above the bound": gain * np.maximum(pauli - description.bound, 0),
     }
 

@@ -5,28 +5,34 @@
 # %% auto #0
 __all__ = ['MAX_PARTICLES', 'MAX_MODES', 'TransferableFunctional']
 
-# %% ../../../nbs/support/functionals/transferable/model.ipynb #f252d897
+# %% ../../../nbs/support/functionals/transferable/model.ipynb #7744eccc
 from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
-from ..fitted_box import COUNT_TOLERANCE
 from numpy.typing import ArrayLike
 
+from ..fitted_box import COUNT_TOLERANCE
 from ..flat_box import FlatBox, flat_box
 from ..formulas import weizsacker_derivative, weizsacker_energy
 from ..gaussian_kernel import KernelPart
-from ..gradient_fit import check_equations
 from ..gradient_process import GradientProcess
 from ..learned import LearnedFunctional, training_data, training_potential
 from .correction import checked_labels, fit_correction
 from .description import Description, pauli_and_derivative
-from .error_budget import error_budget, grid_error, unfinished_error
+from .error_budget import error_budget, unfinished_error
 from ...utils.checks import Array, Flags, Indices, chunks, particle_numbers, whole_number
 from ...utils.limits import check_limit
 
-# %% ../../../nbs/support/functionals/transferable/model.ipynb #9c8baac6
+# %% ../../../nbs/support/functionals/transferable/model.ipynb #960622a2
 MAX_PARTICLES, MAX_MODES = 64, 256
+
+
+def _is_split(density: Array) -> Flags:
+    """Whether each row nearly vanishes somewhere between two parts of itself."""
+    left = np.maximum.accumulate(density, axis=1)
+    rim = np.minimum(left, np.maximum.accumulate(density[:, ::-1], axis=1)[:, ::-1])
+    return np.asarray(((density < 0.2 * rim) & (rim > 0.02 * left[:, -1:])).any(axis=1))
 
 
 class TransferableFunctional(LearnedFunctional):
@@ -34,8 +40,11 @@ class TransferableFunctional(LearnedFunctional):
 
     Coordinate scaling, mirror symmetry, the flat box's linear response and the one-particle limit
     are built in. It takes densities on any grid and in any box, reads the number of particles N
-    off each, and needs no projection in `minimize_energy`. On a ground state of total energy E,
-    its derivative approximates E/N − v.
+    off each, and needs no projection in `minimize_energy`. On a ground state its derivative is
+    μ − v up to a constant, which densities of whole N leave open.
+
+    Of more than about 450 densities for one N, `fit` keeps the subset that it learns most from,
+    and says so on stderr.
 
     Parameters
     ----------
@@ -103,19 +112,17 @@ class TransferableFunctional(LearnedFunctional):
         check_limit("particles in X", int(counts.max()), MAX_PARTICLES)
         numbers, sizes = np.unique(counts[counts > 1], return_counts=True)
         modes = [self._n_modes(int(number), density.shape[1]) for number in numbers]
-        for number, size, n_modes in zip(numbers, sizes, modes, strict=True):
-            check_equations(size + 1, n_modes)
+        for number, size in zip(numbers, sizes, strict=True):
             if size < 2:
                 raise ValueError(f"X holds 1 density with {number} particles; give at least 2.")
         processes, grid_errors = [], []
         for number, n_modes in zip(numbers, modes, strict=True):
             box, rows = flat_box(int(number), n_modes), counts == number
-            labels = checked_labels(density[rows], energy[rows], potentials[rows], box)
+            *labels, bias = checked_labels(density[rows], energy[rows], potentials[rows], box)
             processes.append(
                 fit_correction(*labels, length_scale=self.length_scale, ridge=self.ridge)
             )
-            pauli = energy[rows] - weizsacker_energy(density[rows])
-            grid_errors.append(np.median(grid_error(density[rows], box) / pauli))
+            grid_errors.append(bias)
         self.particle_numbers_, self.processes_ = numbers, tuple(processes)
         self.grid_errors_ = np.array(grid_errors, dtype=np.float64)
         self._remember_box(density, box_length)
@@ -191,6 +198,14 @@ class TransferableFunctional(LearnedFunctional):
             parts = error_budget(density[rows], box, process, bias, after_search=after_search)
             bound[rows] += sum(parts.values())
         return np.asarray(bound)
+
+    def advice(self, density: Array) -> str | None:
+        if not _is_split(density).any():
+            return None
+        return (
+            "The density falls into separate parts, which this model cannot describe. "
+            'pretrained_functional("links") is made for such densities.'
+        )
 
     def search_error_bound(self, density: Array, potential: Array) -> Array:
         force = self._derivative(density) + potential
