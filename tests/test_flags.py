@@ -8,6 +8,8 @@ from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
 import mlkedft as mk
+from mlkedft.study.beyond_scores import after_search, on_exact_densities
+from mlkedft.study.shapes import UNSEEN_SHAPES, sample_shapes
 
 KCAL = mk.HARTREE_TO_KCAL
 LEARNERS = {
@@ -96,3 +98,40 @@ def test_a_jump_at_a_wall_gets_a_warning(functional):
         functional.predict(np.ones(500))
     assert caught[0].filename == __file__
     assert not mk.VonWeizsacker().is_reliable(np.ones(500))
+
+
+def draw(family, count, seed):
+    if family in UNSEEN_SHAPES:
+        return sample_shapes({family: UNSEEN_SHAPES[family]}, count, seed=seed)[family]
+    dips = mk.GaussianDips.expanded() if family == "expanded" else mk.GaussianDips()
+    return dips.sample(count, seed=seed)
+
+
+@pytest.mark.parametrize(
+    ("family", "size", "n_particles"),
+    [
+        ("narrow", 25, 1),
+        ("harmonic well", 15, 2),
+        pytest.param("narrow", 100, 1, marks=pytest.mark.slow),
+        pytest.param("narrow", 80, 3, marks=pytest.mark.slow),
+        pytest.param("expanded", 90, 2, marks=pytest.mark.slow),
+        pytest.param("double well", 60, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_the_gradient_model_keeps_its_promise_on_other_training_sets(family, size, n_particles):
+    model = fit(LEARNERS["gradient"], mk.solve(draw(family, size, 56), n_particles))
+    test = mk.solve(np.vstack([draw(family, 50, 57), draw("expanded", 250, 58)]), n_particles)
+    for measure in (on_exact_densities, after_search):
+        score = measure(model, test)
+        print(family, score)
+        assert score.missed < score.reliable / 25
+        assert score.reliable - score.missed > score.right / 3
+
+
+def test_a_split_density_is_sent_to_the_link_model():
+    x = mk.Grid().x
+    with pytest.warns(mk.SearchWarning, match=r'pretrained_functional\("links"\)'):
+        mk.minimize_energy(pretrained(), 900 * np.exp(-(((x - 0.5) / 0.08) ** 2)), 2)
+    with pytest.warns(mk.SearchWarning) as caught:
+        mk.minimize_energy(pretrained(), 100 * (x - 0.4) ** 2, 2, max_iterations=1)
+    assert "links" not in str(caught[0].message)

@@ -116,36 +116,44 @@ def _walk_downhill(score: Callable[[int, int], float], shape: tuple[int, int]) -
         if best == start:
             return best
 
-# %% ../../nbs/support/functionals/gradient_fit.ipynb #9be0e78a
+# %% ../../nbs/support/functionals/gradient_fit.ipynb #e2f11310
 def _misses(process: GradientProcess, points: Array, values: Array) -> Array:
     blocks = chunks(len(points), len(process.points), budget=2**20)
     return np.abs(np.concatenate([process.mean(points[block]) for block in blocks]) - values)
 
 
 def _fit_to_subset(
-    fit: Callable[[Indices], GradientProcess],
+    fit: Callable[[Indices, float], GradientProcess],
     rows: Indices,
     size: int,
+    scales: list[float],
     points: Array,
     values: Array,
 ) -> GradientProcess:
-    """`fit` of `size` rows: `rows`, and those that the fits on the way predict worst."""
+    """`fit` of `size` rows: `rows`, and those that the fits on the way predict worst.
+
+    `scales` rise to the length scale that is best for `rows`.
+    """
     announce(
         f"{len(points):,} densities are too many for one kernel matrix. Fitting a subset of "
         f"{size:,}, grown by those that are predicted worst."
     )
     while True:
-        process = fit(rows)
+        process = fit(rows, scales[-1])
         misses = _misses(process, points, values)
         if len(rows) == size:
             break
+        if len(scales) > 1:
+            narrower = _misses(fit(rows, scales[-2]), points, values)
+            if np.delete(narrower - misses, rows).sum() < 0:
+                scales, misses = scales[:-1], narrower
         misses[rows] = np.inf
         rows = np.sort(np.argsort(-misses, kind="stable")[: min(size, len(rows) * 3 // 2)])
     # The subset holds the hard cases, so its own validation overstates the typical error.
     misses[rows] = process.validation_error
     return replace(process, validation_error=float(misses.mean()))
 
-# %% ../../nbs/support/functionals/gradient_fit.ipynb #57c2565c
+# %% ../../nbs/support/functionals/gradient_fit.ipynb #3cd59ff3
 def fit_gradient_process(
     points: Array,
     values: Array,
@@ -213,10 +221,10 @@ def fit_gradient_process(
             score *= max(1, np.abs(process.weights).max() / weight_limit) ** 2
         return score, process
 
-    def fit_with_least_ridge(rows: Indices) -> GradientProcess:
+    def fit_with_least_ridge(rows: Indices, scale: float) -> GradientProcess:
         # More points may need a larger ridge than the part that was tried.
         for candidate in ridges[column:]:
-            if (process := fit(tuple(rows), scales[row], candidate)[1]) is not None:
+            if (process := fit(tuple(rows), scale, candidate)[1]) is not None:
                 return process
         raise ValueError(
             f"ridge = {ridges[-1]:g} is too small: rounding makes the kernel matrix singular. "
@@ -232,5 +240,6 @@ def fit_gradient_process(
                 lambda i, j: fit(tuple(rows), scales[i], ridges[j])[0], (len(scales), len(ridges))
             )
         if n_final == len(points):
-            return fit_with_least_ridge(np.arange(n_final))
-        return _fit_to_subset(fit_with_least_ridge, rows, n_final, points, labels[:, 0])
+            return fit_with_least_ridge(np.arange(n_final), scales[row])
+        shorter = scales[: row + 1]
+        return _fit_to_subset(fit_with_least_ridge, rows, n_final, shorter, points, labels[:, 0])

@@ -22,13 +22,21 @@ from ...utils.parallel import single_threaded
 
 _MOST_COMPONENTS = 28
 
-# %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #c0c38652
+# %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #ba5bf607
+_USUAL_REACH = 3  # bounds up to this many validation errors are within the calibration
+_MOST_INFLATION = 40  # beyond, the process is up to this many times too hopeful
+_CORE_ERROR, _CORE_SPREAD = 1.5, 2  # validation errors and spreads that cap the bound amid the data
+_RIPPLE_MARGIN = 16  # on the energy of what the components leave out
+_SLOPE_SHARE = 0.4  # of the bound on the slope, which is wide because it is set by outliers
+
+# %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #abb6132f
 class GradientKernelFunctional(LearnedFunctional):
     """A kernel model of T[n] trained on energies and on their functional derivatives.
 
     It is tied to the grid, the particle number and the family of its training densities, and
     `minimize_energy` searches within its principal components. Its derivative is δT/δn up to a
-    constant, which densities of one particle number leave open.
+    constant, which densities of one particle number leave open. Of more than about 350
+    densities, `fit` keeps the subset that it learns most from, and says so on stderr.
 
     Parameters
     ----------
@@ -154,25 +162,40 @@ class GradientKernelFunctional(LearnedFunctional):
         # which costs the chemical potential per particle.
         n_particles, found = (np.trapezoid(n) / (density.shape[1] - 1) for n in (seen, density))
         per_particle = np.pi**2 * n_particles**2 + 3 * abs(self.mean_energy_) / n_particles
-        unseen = 6 * ripple_energy(density, seen) + per_particle * np.abs(found - n_particles)
-        # The process is calibrated within the training family. Where it expects far more than its
-        # validation error it is extrapolating, and there it is up to twenty times too hopeful.
-        bound = self.process_.error_bound(coordinates)
-        usual = 3 * self.process_.validation_error + np.finfo(float).eps
-        return np.asarray(bound * np.clip(bound / usual, 1, 20) + unseen)
+        unseen = _RIPPLE_MARGIN * ripple_energy(density, seen) + per_particle * np.abs(
+            found - n_particles
+        )
+        bound, inflation = self._learning_error(coordinates)
+        return np.asarray(bound * inflation + unseen)
+
+    def _learning_error(self, coordinates: Array) -> tuple[Array, Array]:
+        """The bound as calibrated within the training family, and a factor for leaving it."""
+        process, variance = self.process_, self.process_.variance(coordinates)
+        # With a large ridge, the calibration charges every density for the errors at the fringe.
+        bound = np.minimum(
+            process.error_scale * np.sqrt(variance + process.ridge),
+            _CORE_ERROR * process.validation_error
+            + _CORE_SPREAD * process.error_scale * np.sqrt(variance),
+        )
+        # Extrapolation shows in a bound far above the validation error, and in a distance from the
+        # mean, with each component in units of its spread, beyond that of any training density.
+        weights = 1 / np.mean(process.points**2, axis=0)
+        beyond = np.sqrt(coordinates**2 @ weights / (process.points**2 @ weights).max())
+        reach = bound / (_USUAL_REACH * process.validation_error + np.finfo(float).eps)
+        return bound, np.clip(reach * np.maximum(beyond, 1), 1, _MOST_INFLATION)
 
     def search_error_bound(self, density: Array, potential: Array) -> Array:
         # An error ρ in δT/δn moves the minimum, and so changes T by about ∫(n − n_flat)ρ. One part
         # of ρ is the model's own uncertainty; the other is what the search left unbalanced.
-        # The factors are margins, set on validation draws from outside the training family.
         shift = density - _flat_box_like(self.mean_density_)
         force = self._derivative(density) + potential
         force -= force[:, 1:-1].mean(axis=1, keepdims=True)
         coordinates = self._coordinates(density)
         uncertain = self.process_.error_bound(coordinates, shift @ self.dual_components_.T)
+        uncertain *= _SLOPE_SHARE * self._learning_error(coordinates)[1]
         unbalanced = np.abs(np.vecdot(shift, force)) / (density.shape[1] - 1)
         unbalanced += 2 * unbalanced_energy(density, force)
-        return np.asarray(self._error_bound(density) + 3 * uncertain + 2 * unbalanced)
+        return np.asarray(self._error_bound(density) + uncertain + unbalanced)
 
     def search_space(self) -> tuple[Array, Array, Array]:
         points, signs = self.process_.points, self.process_.signs
