@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mlkedft as mk
 from mlkedft.cli import MODELS, build_parser, main
+from mlkedft.commands.options import NAMED_MODELS
 from mlkedft.commands.output import Findings, json_pieces
 
 COMMANDS = ("solve", "generate", "train", "predict", "minimize", "reproduce")
@@ -137,7 +139,8 @@ def test_minimize_uses_the_pretrained_model_and_gives_a_verdict(mlkedft):
 
 def test_an_unconverged_search_fails_after_writing_its_result(mlkedft):
     printed = mlkedft("minimize test.npz --max-iterations 1 --out stopped.npz", status=1)
-    assert printed.err.startswith("mlkedft: error: 3 of 3 searches did not converge")
+    assert printed.err.startswith("mlkedft: error: 3 of 3 searches (first: row 0) did not")
+    assert "larger --max-iterations" in printed.err
     assert printed.err.count("\n") == 1
     assert "Do not trust" in printed.out
     assert not mk.load("stopped.npz").converged.any()
@@ -190,6 +193,39 @@ def test_help_and_version_import_nothing_heavy(option):
     assert "mlkedft" in done.stdout
     assert "mlkedft.cli" in imported
     assert not imported & {"numpy", "numba", "sklearn", "scipy", "matplotlib"}
+
+
+@pytest.mark.parametrize("name", NAMED_MODELS)
+def test_each_named_model_predicts(mlkedft, name):
+    mlkedft("generate --count 1 --out one.npz")
+    (found,) = mlkedft(f"predict one.npz --model {name} --json")["results"]
+    assert found["kinetic_energy"] == pytest.approx(found["exact_kinetic_energy"], rel=0.4)
+
+
+def test_a_plot_does_not_take_jupyters_backend(folder):
+    command = [sys.executable, "-m", "mlkedft", "solve", "well.csv", "--plot", "jupyter.png"]
+    environment = os.environ | {"MPLBACKEND": "module://not_installed.backend_inline"}
+    subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
+    assert (folder / "jupyter.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_plot_that_fails_leaves_the_old_result(mlkedft, monkeypatch):
+    def fail(*_, **__):
+        raise OSError("the disk is full")
+
+    Path("kept.csv").write_text("old")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
+    assert "disk is full" in mlkedft("solve well.csv --out kept.csv --plot p.png", status=2).err
+    assert Path("kept.csv").read_text() == "old"
+    assert not Path("p.png").exists()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such file names")
+def test_control_characters_in_a_file_name_are_written_out(mlkedft):
+    made = mlkedft("generate --count 1 --out 'a\x1b[2J.npz'").out
+    missing = mlkedft("solve 'b\x1b[2J.csv'", status=2).err
+    assert "\x1b" not in made + missing
+    assert r"a\x1b[2J.npz" in made
 
 
 def test_a_closed_pipe_ends_quietly(folder):

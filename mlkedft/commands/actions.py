@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['solve', 'generate', 'predict', 'minimize', 'run']
 
-# %% ../../nbs/support/commands/actions.ipynb #67f51466
+# %% ../../nbs/support/commands/actions.ipynb #f9d7a23e
 import warnings
 from argparse import Namespace
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ from ..exact.grid import Grid
 from ..utils.checks import whole_number
 
 _UNITS = "Energies are in hartree, their errors in kcal/mol."
+# The library's advice, in the words of the command line.
+_AS_OPTIONS = (
+    ("max_iterations", "--max-iterations"),
+    ('pretrained_functional("links")', "--model links"),
+)
 
 # %% ../../nbs/support/commands/actions.ipynb #4167eb8f
 def _n_particles(arguments: Namespace, source: Any = None) -> int:
@@ -83,7 +89,7 @@ def generate(arguments: Namespace) -> Findings:
     title = f"Exact ground states {_place(states.grid)}, saved to {arguments.out}"
     return replace(_exact_findings(states), title=title, summary=summary, columns={}, is_brief=True)
 
-# %% ../../nbs/support/commands/actions.ipynb #28d53453
+# %% ../../nbs/support/commands/actions.ipynb #850f4dad
 def _compared(name: str, found: Any, exact: Any) -> dict[str, Any]:
     found, exact = np.atleast_1d(found, exact)
     error = (found - exact) * mk.HARTREE_TO_KCAL
@@ -109,13 +115,14 @@ def predict(arguments: Namespace) -> Findings:
     if hasattr(given.source, "eigenvalues"):  # ground states know the right answer
         columns = _compared("kinetic_energy", found, given.source.kinetic_energy)
         summary |= error_summary("kinetic_energy", columns["kinetic_energy_error_kcal"])
-    if hasattr(model, "is_reliable"):
+    if hasattr(model, "variance"):
         columns["variance"] = model.variance(rows, box_length=grid.box_length)
+    if hasattr(model, "is_reliable"):
         columns["reliable"] = model.is_reliable(rows, box_length=grid.box_length)
         summary["n_reliable"] = int(columns["reliable"].sum())
     return Findings(f"Predicted kinetic energies {_place(grid)}. {_UNITS}", grid, summary, columns)
 
-# %% ../../nbs/support/commands/actions.ipynb #bcba62d9
+# %% ../../nbs/support/commands/actions.ipynb #a97301bb
 def _projection(model: Any, n_particles: int) -> "mk.LocalPCA | None":
     """The paper's model can be searched only along its training densities."""
     if not model.needs_projection():
@@ -157,9 +164,13 @@ def minimize(arguments: Namespace) -> Findings:
             max_iterations=arguments.max_iterations,
         )
     n_failed = int(np.sum(~np.asarray(found.converged)))
+    failure = ""
     for warning in caught:
-        if not (n_failed and warning.category is mk.SearchWarning):  # the error will say it
-            warnings.warn(warning.message, stacklevel=1)
+        message = reduce(lambda text, pair: text.replace(*pair), _AS_OPTIONS, str(warning.message))
+        if n_failed and warning.category is mk.SearchWarning:
+            failure = message
+        else:
+            warnings.warn(message, stacklevel=1)
     found, exact = replace(found, grid=grid), _exact(potential, n_particles)
 
     columns = _compared("energy", found.energy, exact.energy)
@@ -169,10 +180,6 @@ def minimize(arguments: Namespace) -> Findings:
     for name in ("energy", "kinetic_energy") if np.size(found.energy) > 1 else ():
         summary |= error_summary(name, columns[f"{name}_error_kcal"])
     summary |= {f"n_{flag}": int(columns[flag].sum()) for flag in ("converged", "reliable")}
-    failure = (
-        f"{n_failed} of {np.size(found.energy)} searches did not converge. Raise "
-        "--max-iterations, or use a model trained on potentials like these."
-    )
     return Findings(
         f"Self-consistent energies {_place(grid)}. {_UNITS}",
         grid,
@@ -185,7 +192,7 @@ def minimize(arguments: Namespace) -> Findings:
             lambda ax: mk.plots.density(found, exact, ax=ax),
         ),
         remark=_verdict(found, model),
-        failure=failure if n_failed else "",
+        failure=failure,
     )
 
 

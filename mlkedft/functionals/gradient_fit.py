@@ -116,7 +116,7 @@ def _walk_downhill(score: Callable[[int, int], float], shape: tuple[int, int]) -
         if best == start:
             return best
 
-# %% ../../nbs/support/functionals/gradient_fit.ipynb #e2f11310
+# %% ../../nbs/support/functionals/gradient_fit.ipynb #f5848a4e
 def _misses(process: GradientProcess, points: Array, values: Array) -> Array:
     blocks = chunks(len(points), len(process.points), budget=2**20)
     return np.abs(np.concatenate([process.mean(points[block]) for block in blocks]) - values)
@@ -135,8 +135,8 @@ def _fit_to_subset(
     `scales` rise to the length scale that is best for `rows`.
     """
     announce(
-        f"{len(points):,} densities are too many for one kernel matrix. Fitting a subset of "
-        f"{size:,}, grown by those that are predicted worst."
+        f"There are too many densities for one kernel matrix. Fitting a subset of {size:,}, grown "
+        "by those that are predicted worst."
     )
     while True:
         process = fit(rows, scales[-1])
@@ -153,7 +153,7 @@ def _fit_to_subset(
     misses[rows] = process.validation_error
     return replace(process, validation_error=float(misses.mean()))
 
-# %% ../../nbs/support/functionals/gradient_fit.ipynb #3cd59ff3
+# %% ../../nbs/support/functionals/gradient_fit.ipynb #295497e4
 def fit_gradient_process(
     points: Array,
     values: Array,
@@ -214,7 +214,7 @@ def fit_gradient_process(
     def fit(
         rows: tuple[int, ...], scale: float, ridge: float
     ) -> tuple[float, GradientProcess | None]:
-        step(f"{len(rows):,} of {len(points):,} densities")
+        step(f"on {len(rows):,} densities")
         data = (array[list(rows)] for array in (points, labels, steps, noise))
         score, process = _fit_once(*data, signs, scale, ridge, ridge_ratio * ridge)
         if process is not None:

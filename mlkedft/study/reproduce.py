@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Experiments', 'PAPER_EXPERIMENTS', 'reproduce']
 
-# %% ../../nbs/support/study/reproduce.ipynb #7d0d2c3c
+# %% ../../nbs/support/study/reproduce.ipynb #80c3536b
 import json
 import math
 import platform
@@ -30,6 +30,7 @@ from .report import Figure, Section, as_html, as_text
 from .settings import Settings, made_quick, read_settings
 from .warm_up import compiling_ahead
 from ..utils.parallel import single_threaded
+from ..utils.text import printable
 
 Experiments = dict[str, Callable[[Study], Section]]
 
@@ -90,7 +91,7 @@ def _write(path: Path, content: bytes) -> None:
     with atomic_write(path) as file:
         file.write(content)
 
-# %% ../../nbs/support/study/reproduce.ipynb #84985aa1
+# %% ../../nbs/support/study/reproduce.ipynb #e945270e
 def _run_experiments(study: Study) -> tuple[list[Section], dict[str, bytes], dict[str, float]]:
     """Run and print each experiment. Returns the sections, their figures and their times."""
     experiments = PAPER_EXPERIMENTS | (beyond.EXPERIMENTS if study.settings.beyond.enabled else {})
@@ -142,5 +143,5 @@ def reproduce(
     _write(out / "report.html", page.encode())
     for name, image in images.items():
         _write(out / f"{name}.png", image)
-    print(f"Wrote report.html, results.json and {len(images)} figures into {out}")
+    print(f"Wrote report.html, results.json and {len(images)} figures into {printable(str(out))}")
     return results

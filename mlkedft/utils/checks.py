@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['Array', 'Flags', 'Indices', 'whole_number', 'finite_number', 'positive_number', 'particle_count', 'real_array',
            'as_table', 'position', 'finite_rows', 'as_rows', 'snapshot', 'chunks', 'potential_table', 'potential_rows',
-           'as_potentials', 'potential_snapshot', 'lowest_allowed', 'density_table', 'density_rows', 'as_densities',
-           'particle_numbers', 'common_particle_number', 'check_same_grid']
+           'as_potentials', 'potential_snapshot', 'lowest_allowed', 'density_table', 'density_rows', 'particle_numbers',
+           'common_particle_number', 'check_same_grid']
 
 # %% ../../nbs/support/utils/checks.ipynb #b1fd5a92
 import math
@@ -218,7 +218,7 @@ def potential_snapshot(table: NDArray[Any]) -> Array:
         return snapshot(table)
     return potential_rows(table, jumps=False)
 
-# %% ../../nbs/support/utils/checks.ipynb #62673886
+# %% ../../nbs/support/utils/checks.ipynb #b8f937bb
 def lowest_allowed(density: Array) -> Array:
     """The value below which each row of (n_rows, n_points) is clearly negative; shape (n_rows,)."""
     floor: Array = -1e-3 * np.maximum(density.max(axis=1), 0)
@@ -256,12 +256,6 @@ def density_rows(table: NDArray[Any], name: str, rows: slice = slice(0, None)) -
             f"{position(rows.start + row, point, len(table))}. A density is never below zero."
         )
     return block
-
-
-def as_densities(values: ArrayLike, name: str = "density") -> tuple[Array, bool]:
-    """All `density_rows` of `values`, and whether it was a single density."""
-    table, is_single = density_table(values, name)
-    return density_rows(table, name), is_single
 
 
 def particle_numbers(unit_density: Array, name: str = "density") -> Indices:

@@ -16,14 +16,10 @@ from tqdm import tqdm
 
 BAR_DELAY, LINE_INTERVAL = 2.0, 10.0  # seconds
 
-# %% ../../nbs/support/utils/progress.ipynb #54721bf3
-def _is_silent() -> bool:
-    return sys.stderr is None or os.environ.get("TQDM_DISABLE", "0") not in ("", "0")
-
-
+# %% ../../nbs/support/utils/progress.ipynb #25501466
 def announce(message: str) -> None:
-    """Say on stderr what long work has decided. `TQDM_DISABLE=1` silences it."""
-    if not _is_silent():
+    """Write a line to stderr, above any bar."""
+    if sys.stderr is not None:
         tqdm.write(message, file=sys.stderr)
 
 
@@ -35,7 +31,8 @@ def progress(
 
     A bar appears after `delay` seconds. A log gets plain lines, one in ten seconds at most.
     """
-    has_bar = not _is_silent() and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    is_silent = sys.stderr is None or os.environ.get("TQDM_DISABLE", "0") not in ("", "0")
+    has_bar = not is_silent and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     n_steps, last_line = 0, time.monotonic()
 
     def step(note: str = "") -> None:
@@ -44,7 +41,7 @@ def progress(
         if has_bar:
             bar.set_postfix_str(note, refresh=False)
             bar.update()
-        elif time.monotonic() - last_line >= LINE_INTERVAL:
+        elif not is_silent and time.monotonic() - last_line >= LINE_INTERVAL:
             count = f"{n_steps} of {total}" if total else f"step {n_steps}"
             announce(f"{description}: {count}{', ' * bool(note)}{note}")
             last_line = time.monotonic()
