@@ -46,10 +46,8 @@ def highest_level(
     tails = density * (beyond * np.exp(-beyond / _TAIL) + 1e-200)
     return float(np.max(tails @ level / tails.sum(axis=1)))
 
-# %% ../../nbs/support/molecules/calculation.ipynb #fa3280d9
-# The default tolerance, and the most steps that a projected search takes by default.
-_TOLERANCES = {"free": 1e-5, "subspace": 1e-6, "projected": 1e-5}
-_PROJECTED_STEPS = 5000
+# %% ../../nbs/support/molecules/calculation.ipynb #29ce420c
+_TOLERANCES = {"free": 1e-5, "subspace": 1e-6, "guarded": 1e-7}  # by default
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +73,9 @@ class Calculation:
         return channels, channels.box.unit_density(start)
 
     def _method(self, functional: SearchInterface, count: int, n_points: int) -> Method:
-        most = self.max_iterations or (None if self.projection is None else _PROJECTED_STEPS)
-        return choose_method(functional, self.projection, count, n_points, most)
+        return choose_method(
+            functional, self.projection, count, n_points, self.max_iterations, is_guarded=True
+        )
 
     def _search(
         self,
@@ -86,11 +85,11 @@ class Calculation:
         start: Array,
     ) -> tuple[Array, bool, Array]:
         tolerance = self.tolerance or _TOLERANCES[methods[0].kind]
+        if methods[0].kind == "guarded":  # an energy, and not a fraction
+            tolerance *= channels.box.box_length**2
         if methods[0].kind != "free":
             is_given = self.initial_density is not None
-            return search_in_turns(
-                functionals, methods, self.projection, channels, start, is_given, tolerance
-            )
+            return search_in_turns(functionals, methods, channels, start, is_given, tolerance)
         density, converged, history = search_channels(
             functionals,
             channels.potential,
@@ -165,7 +164,7 @@ class Calculation:
             instead = asked.advice(density) or ""
             if not result.converged:
                 method = self._method(asked, count, grid.n_points)
-                advice = method.advice(asked, result.n_iterations, has_step=False)
+                advice = method.advice(asked, result.n_iterations)
                 doubts["converged"] = f"The search did not converge. {advice} {instead}".strip()
             # A functional without any verdict is never reliable, which is no news.
             elif instead or asked.vouches(density, potential, box) is not None:

@@ -45,7 +45,7 @@ def _caveat(base: SearchInterface, projection: object, system: ElectronSystem) -
         )
     return asked.caveat(grid.n_points, system.spin_counts[0])
 
-# %% ../../nbs/support/molecules/orbital_free.ipynb #b147e201
+# %% ../../nbs/support/molecules/orbital_free.ipynb #85117fa3
 @overload
 def solve_orbital_free(
     system: ElectronSystem,
@@ -87,8 +87,8 @@ def solve_orbital_free(
 ) -> OrbitalFreeResult | list[OrbitalFreeResult]:
     """Find the ground state of interacting electrons in the LDA, without orbitals.
 
-    The energy is that of `solve_kohn_sham`, with T = T[n↑] + T[n↓] from `functional`. It is
-    minimized by the same three searches as in `minimize_energy`.
+    The energy is that of `solve_kohn_sham`, with T = T[n↑] + T[n↓] from `functional`. Without a
+    `projection`, it is minimized by the same searches as in `minimize_energy`.
 
     Parameters
     ----------
@@ -97,7 +97,8 @@ def solve_orbital_free(
         T[n] for spinless particles. By default the shipped `LinkFunctional`.
     projection : LocalPCA, optional
         Needed for `KernelFunctional`. Both must have been built from densities of one spin, on
-        the grid of `system`.
+        the grid of `system`. The search moves √n along the local components, and keeps to where
+        the model's error bound is small. That is no free minimum, so forces are only rough.
     initial_density : array of shape (n_points,) or (2, n_points), optional
         Where to start: the density, or those of spin up and spin down. Two that differ let a
         closed shell break its spin symmetry. By default there is a bump on each nucleus.
@@ -107,9 +108,9 @@ def solve_orbital_free(
         Number of joblib workers for a list; -1 uses every core. The results do not depend on it.
     tolerance : float, optional
         The search stops when a step would change √n by less than this fraction (1e-5). With a
-        `projection`, it stops when the projected derivative is below this many hartree (1e-5).
+        `projection`, it stops when no step gains this many hartree (1e-7).
     max_iterations : int, optional
-        The most steps a search may take: 1000, or 5000 with a `projection`.
+        The most steps a search may take: 1000, or 500 with a `projection`.
 
     Returns
     -------

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['descend', 'ProjectedSearch']
 
-# %% ../../nbs/support/orbital_free/projected.ipynb #611a1053
+# %% ../../nbs/support/orbital_free/projected.ipynb #606f78fa
 from collections.abc import Callable
 
 import numpy as np
@@ -13,9 +13,9 @@ import numpy as np
 from ..functionals.gaussian_kernel import squared_distances
 from ..functionals.interface import SearchInterface
 from .descent import promising_start
-from .local_pca import LocalPCA
+from .local_pca import LocalPCA, densities_of_count
 from .tracking import ProjectionTracker
-from ..utils.checks import Array, Flags, lowest_allowed, particle_numbers
+from ..utils.checks import Array, Flags, lowest_allowed
 
 # %% ../../nbs/support/orbital_free/projected.ipynb #d8480cca
 def descend(
@@ -54,21 +54,12 @@ def descend(
     by_row = np.concatenate(energies)[np.argsort(owner, kind="stable")]
     return points, converged, np.split(by_row, np.cumsum(np.bincount(owner))[:-1])
 
-# %% ../../nbs/support/orbital_free/projected.ipynb #0a53e911
+# %% ../../nbs/support/orbital_free/projected.ipynb #686f7059
 class ProjectedSearch:
     """The paper's search for `n_particles` in the unit box; call it on each batch."""
 
     def __init__(self, projection: LocalPCA, n_particles: int) -> None:
-        counts = particle_numbers(projection.densities, "A density of the projection")
-        # A step toward a density with another particle number would change it.
-        training = projection.densities[counts == n_particles]
-        if len(training) < projection.n_neighbors:
-            raise ValueError(
-                f"n_particles is {n_particles}, but the projection has {len(training)} such "
-                f"densities and needs {projection.n_neighbors}; its densities integrate to "
-                f"{np.unique(counts).tolist()}. Check n_particles, and LocalPCA's box_length."
-            )
-        self.training = training
+        self.training = training = densities_of_count(projection, n_particles)
         self.sizes = projection.n_neighbors, projection.n_components
         self.mean, self.separations = training.mean(axis=0), squared_distances(training)
         self.centered = training - self.mean
