@@ -194,7 +194,7 @@ def _solve_fast(
             is_solved[rows] &= counts[:, 0] == n_levels
     return is_solved
 
-# %% ../../nbs/support/exact/numerov.ipynb #71805e4f
+# %% ../../nbs/support/exact/numerov.ipynb #4eb80bad
 # The exponent of that growth, for a level at the floor, beyond which no shot is tried. A shot
 # misses at about ln(1e5) = 12 for the true level. The choice changes the time, not the result.
 _MAX_GROWTH = 15.0
@@ -204,6 +204,8 @@ def _is_worth_a_shot(shifted: Array, span: Array) -> Flags:
     size = shifted.shape[1]
     is_worth: Flags = span < min(_MAX_GROWTH**2 / 2, 3 * (size + 1) ** 2)  # and counts need w > 0
     for row in (~is_worth).nonzero()[0]:
+        if not span[row] < 1e100:
+            raise ValueError("potential spans more than 1e100 hartree. Lower its walls.")
         growth = np.sqrt(2 * shifted[row, shifted[row].argmin() :]).sum() / (size + 1)
         is_worth[row] = growth < _MAX_GROWTH and span[row] < 3 * (size + 1) ** 2
     return is_worth
@@ -228,10 +230,8 @@ def solve_into(
     floor = potential[:, 1:-1].min(axis=1, keepdims=True)
     shifted = np.subtract(potential[:, 1:-1], floor, order="C")
     span = shifted.max(axis=1)
-    if not span.max() < 1e100:
-        raise ValueError("potential spans more than 1e100 hartree. Lower its walls.")
     is_solved, is_degenerate = _is_worth_a_shot(shifted, span), np.zeros(len(span), bool)
-    if is_solved.any():  # a span of zero ends a lane's search at its first shot
+    if np.count_nonzero(is_solved):  # a span of zero ends a lane's search at its first shot
         is_solved &= _solve_fast(shifted, span * is_solved, levels, density, orbitals)
     is_hard = ~is_solved
     for row in is_hard.nonzero()[0]:
@@ -239,7 +239,8 @@ def solve_into(
 
     # ∫nv is summed over every other point and over the rest, which also tests the grid.
     inside, spacing = density[:, 1:-1], 1 / (density.shape[1] - 1)
-    even, odd = (np.vecdot(inside[:, k::2], shifted[:, k::2]) for k in (0, 1))
+    even = np.vecdot(inside[:, ::2], shifted[:, ::2])
+    odd = np.vecdot(inside[:, 1::2], shifted[:, 1::2])
     kinetic[:] = levels.sum(axis=1) - (even + odd) * spacing
     if is_coarse is not None:
         is_coarse[:] = is_unresolved(levels[:, -1], even - odd, kinetic, spacing)
