@@ -10,7 +10,7 @@ os.environ["TQDM_DISABLE"] = "1"  # read when tqdm is imported
 
 from harness import HEADER, measure
 
-PAIRS = ("solver", "learning", "projected_search", "free_search")
+PAIRS = ("solver", "learning", "projected_search", "free_search", "molecules")
 REPORTS = ("scaling", "processes")
 
 if __name__ == "__main__":
