@@ -123,7 +123,6 @@ def test_the_gradient_model_keeps_its_promise_on_other_training_sets(family, siz
     test = mk.solve(np.vstack([draw(family, 50, 57), draw("expanded", 250, 58)]), n_particles)
     for measure in (on_exact_densities, after_search):
         score = measure(model, test)
-        print(family, score)
         assert score.missed < score.reliable / 25
         assert score.reliable - score.missed > score.right / 3
 

@@ -22,14 +22,15 @@ from ...utils.parallel import single_threaded
 
 _MOST_COMPONENTS = 28
 
-# %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #ba5bf607
+# %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #5e69a1ce
 _USUAL_REACH = 3  # bounds up to this many validation errors are within the calibration
 _MOST_INFLATION = 40  # beyond, the process is up to this many times too hopeful
+_MOST_AFTER_SEARCH = 8  # less, since the uncertainty of the slope then warns too
 _CORE_ERROR, _CORE_SPREAD = 1.5, 2  # validation errors and spreads that cap the bound amid the data
 _RIPPLE_MARGIN = 16  # on the energy of what the components leave out
 _SLOPE_SHARE = 0.4  # of the bound on the slope, which is wide because it is set by outliers
 
-# %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #abb6132f
+# %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #ab0bc85a
 class GradientKernelFunctional(LearnedFunctional):
     """A kernel model of T[n] trained on energies and on their functional derivatives.
 
@@ -191,11 +192,14 @@ class GradientKernelFunctional(LearnedFunctional):
         force = self._derivative(density) + potential
         force -= force[:, 1:-1].mean(axis=1, keepdims=True)
         coordinates = self._coordinates(density)
-        uncertain = self.process_.error_bound(coordinates, shift @ self.dual_components_.T)
-        uncertain *= _SLOPE_SHARE * self._learning_error(coordinates)[1]
+        variance = self.process_.variance(coordinates, shift @ self.dual_components_.T)
+        uncertain = _SLOPE_SHARE * self.process_.gradient_error_scale * np.sqrt(variance)
+        bound, inflation = self._learning_error(coordinates)
+        kept = np.minimum(inflation, _MOST_AFTER_SEARCH)
+        of_value = self._error_bound(density) - bound * (inflation - kept)
         unbalanced = np.abs(np.vecdot(shift, force)) / (density.shape[1] - 1)
         unbalanced += 2 * unbalanced_energy(density, force)
-        return np.asarray(self._error_bound(density) + uncertain + unbalanced)
+        return np.asarray(of_value + kept * uncertain + unbalanced)
 
     def search_space(self) -> tuple[Array, Array, Array]:
         points, signs = self.process_.points, self.process_.signs
