@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['solve_orbital_free']
 
-# %% ../../nbs/support/molecules/orbital_free.ipynb #3e92f929
+# %% ../../nbs/support/molecules/orbital_free.ipynb #185fe10f
 import warnings
 from collections.abc import Iterable
 from typing import overload
@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from ..exact.grid import BoxScaling
 from ..functionals.foreign import as_base_functional
 from ..functionals.interface import Functional, SearchInterface
-from ..functionals.links.model import shipped_links
-from .calculation import Calculation
+from .calculation import Calculation, default_functional
 from .many import as_systems, solve_systems
 from .results import OrbitalFreeResult
 from .systems import ElectronSystem
@@ -45,7 +44,7 @@ def _caveat(base: SearchInterface, projection: object, system: ElectronSystem) -
         )
     return asked.caveat(grid.n_points, system.spin_counts[0])
 
-# %% ../../nbs/support/molecules/orbital_free.ipynb #85117fa3
+# %% ../../nbs/support/molecules/orbital_free.ipynb #b656fa38
 @overload
 def solve_orbital_free(
     system: ElectronSystem,
@@ -138,7 +137,7 @@ def solve_orbital_free(
     if max_iterations is not None:
         max_iterations = checks.whole_number(max_iterations, "max_iterations")
     calculation = Calculation(
-        shipped_links() if functional is None else functional,
+        default_functional() if functional is None else functional,
         projection,
         initial_density,
         bool(break_symmetry),

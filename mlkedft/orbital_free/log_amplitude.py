@@ -43,7 +43,7 @@ def spread_springs(density: Array, stiffness: Array) -> Array:
     springs: Array = each[link] * behind + each[link + 1] * ahead
     return springs
 
-# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #1574ec7c
+# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #2702a43d
 LONGEST_LOG_STEP = 1.0  # at any one point
 # These two gave the fewest steps with the link model, on small molecules, hydrogen chains and hard
 # boxes. To set them again, count `n_iterations`; they have no effect on the result.
@@ -99,6 +99,10 @@ class LogAmplitudeEnergy(AmplitudeEnergy):
         return np.sqrt(squares.max(axis=1))
 
     def move(self, points: Points, step: Array) -> Array:
+        # A small step is made linear in n, so that each count moves just as its spring expects.
+        step = step - np.vecdot(step, points.stiffness[:, 2])[..., None]
+        small = np.clip(step, -0.1, 0.1)
+        step += np.log1p(2 * small) / 2 - small
         moved = points.position + np.clip(step, -LONGEST_LOG_STEP, LONGEST_LOG_STEP)
         moved -= np.log(np.exp(2 * moved).sum(axis=-1, keepdims=True)) / 2
         return np.fmax(moved, np.log(SMALLEST_AMPLITUDE))
