@@ -17,12 +17,12 @@ from .safe_path import sum_states
 from ..utils.checks import Array, Flags
 from ..utils.compiled import compiled_in_place
 
-# %% ../../nbs/support/exact/numerov.ipynb #fab1fad2
+# %% ../../nbs/support/exact/numerov.ipynb #61b3d24a
 LANES = 32
 Aim = tuple[float, float, float, float, float]  # what a lane carries: u, d, their slopes, the nodes
 # The lanes' variables are sections of one flat array. The compiler can then see that they do not
 # overlap, which it must know to vectorize.
-_ENERGY, _U, _D, _U_SLOPE, _D_SLOPE, _NODES, _LOW, _HIGH = range(0, 8 * LANES, LANES)
+_ENERGY, _U, _D, _U_SLOPE, _D_SLOPE, _NODES, _LOW, _HIGH, _WEIGHT = range(0, 9 * LANES, LANES)
 _MAX_SHOTS = 40
 
 
@@ -33,16 +33,17 @@ def _shoot_levels(
     flat: Array,
     energies: Array,
     counts: Array,
-    out: Array,
-    keep_orbitals: bool,
+    density: Array,
+    orbitals: Array,
     lanes: Array,
     shots: Array,
+    sums: Array,
     state: Array,
 ) -> None:
     """Move `energies` (n_rows, N) to the levels of up to 32 rows of `potential` (in hartree).
 
     Level k lies within `span` (n_rows,) above `flat[k]`. `counts` receives the nodes of each last
-    shot, or −1 if it hit the level. `out` gains the densities, or a row for every orbital.
+    shot, or −1 if it hit the level. `orbitals` may be empty. The last four are work space.
     """
     n_rows, n_levels = energies.shape
     size, n_slots = len(lanes), LANES // n_rows  # few rows leave lanes free for further levels
@@ -101,12 +102,18 @@ def _shoot_levels(
             # A shot just above its level has one more node, in the last step.
             is_hit = nodes - (1.0 if (miss < 0.0) != (miss < d) else 0.0) == level
             counts[row, level] = -1.0 if is_hit & (miss * miss * size < 1e-24 * norm) else nodes
-            weight, target = math.sqrt((size + 1) / norm), row
-            if keep_orbitals:
-                target = row * n_levels + level
+            state[_WEIGHT + lane] = weight = math.sqrt((size + 1) / norm)
+            for point in range(size if orbitals.size else 0):
+                orbitals[row, level, point + 1] = weight * shots[point, lane]
+        for slot in range(width // n_rows):  # level by level, so that the lanes do not change a sum
             for point in range(size):
-                psi = weight * shots[point, lane]
-                out[target, point + 1] += psi if keep_orbitals else psi * psi
+                for row in range(n_rows):
+                    lane = np.uint64(slot * n_rows + row)  # unsigned, it needs no wraparound
+                    psi = state[np.uint64(_WEIGHT) + lane] * shots[point, lane]
+                    sums[point, row] = psi * psi + (sums[point, row] if first + slot else 0.0)
+    for row in range(n_rows):
+        for point in range(size):
+            density[row, point + 1] = sums[point, row]
 
 # %% ../../nbs/support/exact/numerov.ipynb #4b221274
 _REACH = 6  # flat-box states that enter the sum, beyond the highest level
@@ -144,27 +151,27 @@ def _first_guess(shifted: Array, n_levels: int) -> tuple[Array, Array]:
     rise[..., n_guessed:] = terms[..., n_guessed, None]
     return flat[:n_levels] + np.maximum(rise[:, 0], 0), flat
 
-# %% ../../nbs/support/exact/numerov.ipynb #1742f76a
+# %% ../../nbs/support/exact/numerov.ipynb #6128e228
 # Relative. Newton's last error grows as 1/gap, and mixes the two orbitals by that over the gap.
 _MIN_GAP = 5e-3
 
 
 def _shoot(
-    shifted: Array, span: Array, flat: Array, energies: Array, out: Array, keep_orbitals: bool
+    shifted: Array, span: Array, flat: Array, energies: Array, density: Array, orbitals: Array
 ) -> Array:
     """`_shoot_levels` for any number of rows. Returns its `counts`."""
     n_rows, size = shifted.shape
-    width, share = min(LANES, energies.size), len(out) // n_rows
+    width = min(LANES, energies.size)
     width += 8 * (width == LANES)  # with rows of 2⁸ bytes, a column would crowd few cache sets
-    buffer = np.empty(8 * LANES + 2 * size * width + 8)
+    buffer = np.empty(9 * LANES + 3 * size * width + 8)
     if n_rows > 1:  # worth its microseconds: no vector then straddles two cache lines
         buffer = buffer[-buffer.ctypes.data % 64 // 8 :]
-    lanes, shots = buffer[8 * LANES : 8 * LANES + 2 * size * width].reshape(2, size, width)
+    work = buffer[9 * LANES : 9 * LANES + 3 * size * width].reshape(3, size, width)
     counts = np.empty_like(energies)
     for start in range(0, n_rows, LANES):
-        rows, own = slice(start, start + LANES), out[start * share : (start + LANES) * share]
-        found = energies[rows], counts[rows], own, keep_orbitals
-        _shoot_levels(shifted[rows], span[rows], flat, *found, lanes, shots, buffer)
+        rows = slice(start, start + LANES)
+        found = energies[rows], counts[rows], density[rows], orbitals[rows]
+        _shoot_levels(shifted[rows], span[rows], flat, *found, work[0], work[1], work[2], buffer)
     return counts
 
 
@@ -175,22 +182,18 @@ def _solve_fast(
     n_levels, n_points = levels.shape[1], density.shape[1]
     unit = 6.0 * (n_points - 1) ** 2
     energies, flat = _first_guess(shifted, n_levels)
-    density.fill(0.0)
-    out = orbitals.reshape(-1, n_points) if orbitals.size else density
-    is_right = _shoot(shifted, span / unit, flat, energies, out, orbitals.size > 0) < 0
-    if orbitals.size:
-        for orbital in orbitals.swapaxes(0, 1):
-            density += orbital**2
+    density[:, :: n_points - 1] = 0.0
+    is_right = _shoot(shifted, span / unit, flat, energies, density, orbitals) < 0
     np.multiply(energies, unit, out=levels)
 
     clear_of = energies * (1 + _MIN_GAP)
     is_right[:, 1:] &= energies[:, 1:] > clear_of[:, :-1]
-    is_solved: Flags = is_right.all(axis=1)
+    is_solved: Flags = np.logical_and.reduce(is_right, axis=1)
     if n_levels < len(flat):  # the next level lies above its flat-box value, which often suffices
         rows = (clear_of[:, -1] >= flat[n_levels]).nonzero()[0]
         if len(rows):
-            no_span, unused = np.zeros(len(rows)), np.zeros((len(rows), n_points))
-            counts = _shoot(shifted[rows], no_span, flat, clear_of[rows, -1:], unused, False)
+            no_span, unused = np.zeros(len(rows)), (density[rows], orbitals[rows, :0])
+            counts = _shoot(shifted[rows], no_span, flat, clear_of[rows, -1:], *unused)
             is_solved[rows] &= counts[:, 0] == n_levels
     return is_solved
 

@@ -23,7 +23,7 @@ _LOW, _HIGH, _FIRST, _END, _STEP, _IS_GUESS = range(7 * _LANES, 13 * _LANES, _LA
 _TINY = 1e-100  # added to a divisor, it changes only an exact zero
 _NO_STEP = 1e-60  # a Newton step this short comes from such a zero, and means nothing
 
-# %% ../../nbs/support/exact/safe_path.ipynb #9887ff63
+# %% ../../nbs/support/exact/safe_path.ipynb #d6180d0d
 @compiled_in_place
 def _find_levels(potential: Array, energies: Array, first: int, state: Array) -> None:
     """Find up to 32 levels, from number `first` on. `state` starts with their brackets."""
@@ -48,8 +48,8 @@ def _find_levels(potential: Array, energies: Array, first: int, state: Array) ->
             energy, count = state[_ENERGY + other], state[_COUNT + other] - first
             for lane in range(width):
                 if (state[_LOW + lane] < energy) & (energy < state[_HIGH + lane]):
-                    end = lane + (_LANES if count > lane else 0)  # _HIGH and _END, or the others
-                    state[_LOW + end], state[_FIRST + end] = energy, count
+                    side = lane + (_LANES if count > lane else 0)  # _HIGH and _END, or the others
+                    state[_LOW + side], state[_FIRST + side] = energy, count
 
         n_swept = 0
         for lane in range(width):

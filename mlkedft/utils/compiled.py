@@ -13,7 +13,7 @@ import numba
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-# %% ../../nbs/support/utils/compiled.ipynb #6f53957d
+# %% ../../nbs/support/utils/compiled.ipynb #f182848e
 def _compile(function: Kernel, **options: Any) -> Kernel:
     # Python's error model tests every divisor for zero, which keeps loops from being vectorized.
     options |= {"nogil": True, "error_model": "numpy"}
@@ -48,7 +48,7 @@ def thread_count() -> int:
     """The threads that the user allows, by `NUMBA_NUM_THREADS` or `numba.set_num_threads`."""
     # `get_num_threads` alone would start numba's thread pool, and OpenMP does not survive a fork.
     try:
-        numba.threading_layer()
+        numba.threading_layer()  # type: ignore[attr-defined, no-untyped-call, unused-ignore]
     except ValueError:  # no pool yet, so nobody has called `set_num_threads`
-        return int(numba.config.NUMBA_NUM_THREADS)
+        return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     return int(numba.get_num_threads())
