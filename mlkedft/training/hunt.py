@@ -21,7 +21,7 @@ from .boxes import box_potentials, lattice_potentials
 from .molecules import made_up_molecule
 from ..utils.checks import Array
 
-# %% ../../nbs/support/training/hunt.ipynb #a883abce
+# %% ../../nbs/support/training/hunt.ipynb #63349adc
 FALSE_MINIMUM = 1e-3  # an error of T, as a share of T
 MOST_HUNTED_PARTICLES = 12  # of one spin in a molecule; an inversion's time grows as N³
 
@@ -84,11 +84,13 @@ def hunt_near(
     return hunt_in_potentials(functional, potential, state.n_particles, rng).states
 
 
-def hunt_in_molecule(functional: BaseFunctional, rng: np.random.Generator) -> Catch:
+def hunt_in_molecule(
+    functional: BaseFunctional, rng: np.random.Generator, kind: str = "molecules"
+) -> Catch:
     """Searches in one made-up molecule."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # any density will do, converged or not
-        while (system := made_up_molecule(rng)).spin_counts[0] > MOST_HUNTED_PARTICLES:
+        while (system := made_up_molecule(rng, kind)).spin_counts[0] > MOST_HUNTED_PARTICLES:
             pass
         found = solve_orbital_free(system, functional, tolerance=3e-4, max_iterations=60)
     densities = found.spin_densities * system.grid.box_length

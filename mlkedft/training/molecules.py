@@ -21,7 +21,7 @@ from ..molecules.kohn_sham import solve_kohn_sham
 from ..molecules.systems import ElectronSystem, molecule
 from ..utils.checks import Array
 
-# %% ../../nbs/support/training/molecules.ipynb #ec2b1157
+# %% ../../nbs/support/training/molecules.ipynb #b207ed3c
 ELEMENT_SHARES = (0.4, 0.25, 0.2, 0.15)  # of H, He, Li and Be
 LONGEST_CHAIN = 40
 
@@ -65,17 +65,17 @@ def _row(rng: np.random.Generator) -> tuple[Array, Array]:
 def made_up_molecule(rng: np.random.Generator, kind: str = "molecules") -> ElectronSystem:
     """A random molecule, ion or chain with at least two electrons of one spin.
 
-    Of the `kind` "bonds" it is stretched, and of the kind "rows" it is made of pairs.
+    Of the `kind` "bonds" it has a long bond, of "far" a broken one, and "rows" are pairs.
     """
     while True:
         charges, bonds = _row(rng) if kind == "rows" else _nuclei(rng)
-        if (
-            kind == "bonds"
-        ):  # two to four atoms, with a long bond that has an odd charge on its left
+        if kind in ("bonds", "far"):
             charges, bonds = charges[:4], bonds[:3]
-            if not len(odd := np.flatnonzero(charges[:-1].cumsum() % 2)):
+            # Mostly, a particle is shared across a long bond that has an odd charge on its left.
+            is_odd = charges[:-1].cumsum() % 2 + (kind == "far" and rng.random() < 0.4)
+            if not len(odd := np.flatnonzero(is_odd)):
                 continue
-            bonds[rng.choice(odd)] = rng.uniform(3.5, 11)
+            bonds[rng.choice(odd)] = rng.uniform(*((3.5, 11) if kind == "bonds" else (10, 30)))
         n_electrons = int(charges.sum()) - rng.choice([0, 1, 2], p=[0.85, 0.12, 0.03])
         if charges.sum() <= 4 and rng.random() < 0.4:
             n_electrons = 2

@@ -5,33 +5,33 @@
 # %% auto #0
 __all__ = ['QUICK', 'with_flag', 'rebuild', 'main']
 
-# %% ../../nbs/support/training/rebuild.ipynb #0fef687d
+# %% ../../nbs/support/training/rebuild.ipynb #abb91f7b
 import argparse
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
 from ..functionals.links.fitting import Examples
 from ..functionals.links.network import Network
-from ..functionals.links.weights import LinkWeights, calibrated, errors_of
+from ..functionals.links.weights import LinkWeights, calibrated, errors_of, sample
 from .checkpoints import Checkpoints, write_arrays
-from .rounds import SHARES, Recipe, Run
+from .rounds import KINDS, Recipe, Run
 from ..utils.parallel import single_threaded
 
-# %% ../../nbs/support/training/rebuild.ipynb #ec5b67e2
+# %% ../../nbs/support/training/rebuild.ipynb #522c8cb3
 def with_flag(run: Run, network: Network, seen: dict[str, Examples]) -> LinkWeights:
     """Adds the error network and the margin to a network that was trained on `seen`."""
-    fresh, hunted = run.draw("unseen", 0.08), run.hunt("unseen-hunt", network, times=4)
-    shares = [(fresh[kind], 0.4 * share) for kind, share in SHARES.items()]
-    shares += [(fresh["rows"], 0.04), (hunted["rows"], 0.02)]
-    shares += [(hunted["molecules"], 0.15), (hunted["boxes"], 0.05)]
-    shares += [(data, 0.55 / len(seen)) for data in seen.values()]
+    fresh, hunted = run.draw("unseen", 0.08), run.hunt("unseen-hunt", network, times=3)
+    shares = [(data, 0.35 * KINDS[name].share) for name, data in fresh.items()]
+    shares += [(data, 0.55 * KINDS[name].hunted_share) for name, data in hunted.items()]
+    rng = run.recipe.generator("flag")
+    shares += [(sample(data, 150_000, rng), 0.5 / len(seen)) for data in seen.values()]
     errors = [(errors_of(network, data), share) for data, share in shares]
     validation = [*run.draw("validation", 0.03).values()]
     validation += run.hunt("validation-hunt", network, times=2).values()
-    n_steps, rng = 2 * run.recipe.steps_per_round, run.recipe.generator("flag")
+    n_steps = 2 * run.recipe.steps_per_round
     return calibrated(network, errors, validation, n_steps, rng)
 
 
@@ -44,24 +44,7 @@ def rebuild(run: Run) -> LinkWeights:
         return with_flag(run, *run.train())
 
 
-# The sizes for --quick: the same code, in seconds.
-QUICK = {
-    "width": 24,
-    "depth": 2,
-    "n_molecules": 12,
-    "n_boxes": 60,
-    "n_cuts": 2,
-    "n_bonds": 2,
-    "n_rows": 2,
-    "n_short_rounds": 0,
-    "n_rounds": 2,
-}
-QUICK |= {
-    "n_steady_rounds": 0,
-    "steps_per_round": 200,
-    "molecules_per_hunt": 1,
-    "boxes_per_hunt": 1,
-}
+QUICK = Recipe(width=24, depth=2, size=0.003, n_rounds=2, n_steady_rounds=1, steps_per_round=200)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -81,7 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"--out {path} must be a file in a folder that exists.")
     if options.seed < 0:
         parser.error("--seed must not be negative.")
-    recipe = Recipe(options.seed, **(QUICK if options.quick else {}))
+    recipe = replace(QUICK if options.quick else Recipe(), seed=options.seed)
     try:
         run = Run(recipe, Checkpoints(options.folder), options.n_jobs, partial(print, flush=True))
         write_arrays(path, rebuild(run).to_arrays())

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['COVERAGE', 'MOST_ANCHOR_LINKS', 'USUAL_FACTOR', 'COARSEST', 'novelty', 'LinkWeights', 'falling_rates', 'errors_of',
-           'calibrated']
+           'sample', 'calibrated']
 
 # %% ../../../nbs/support/functionals/links/weights.ipynb #3ae8643a
 from collections.abc import Mapping, Sequence
@@ -90,7 +90,7 @@ class LinkWeights:
             replace(anchors, features=anchors.features.astype(np.float32)),
         )
 
-# %% ../../../nbs/support/functionals/links/weights.ipynb #95091527
+# %% ../../../nbs/support/functionals/links/weights.ipynb #9954f853
 _ERROR_WIDTH, _ERROR_DEPTH, _ERROR_RATE = 36, 2, 3e-3
 
 
@@ -106,7 +106,8 @@ def errors_of(network: Network, data: Examples) -> Examples:
     return replace(data, target=errors.astype(np.float32))
 
 
-def _sample(data: Examples, n_links: float, rng: np.random.Generator) -> Examples:
+def sample(data: Examples, n_links: float, rng: np.random.Generator) -> Examples:
+    """Random states with about `n_links` links in all."""
     order = rng.permutation(len(data))
     return data.take(order[: max(1, np.searchsorted(np.cumsum(data.n_links[order]), n_links))])
 
@@ -122,7 +123,7 @@ def calibrated(
 
     `errors` are from `errors_of`, each with its share of a batch. `validation` are other states.
     """
-    pooled = join([_sample(data, share * 200_000, rng) for data, share in errors])
+    pooled = join([sample(data, share * 200_000, rng) for data, share in errors])
     error_network = starting_network(pooled, _ERROR_WIDTH, _ERROR_DEPTH, rng)
     rates = falling_rates(_ERROR_RATE, n_steps)
     descend(error_network, Soap(error_network.layers), errors, rates, rng, laplace_likelihood)
@@ -135,5 +136,5 @@ def calibrated(
         error_network.astype(np.float64),
         margin=max(2.0, *(float(np.quantile(ratio, COVERAGE)) for ratio in ratios)),
         reach=float(np.quantile(novelty(network, pooled.chain), 0.999)),
-        anchors=join([_sample(data, share * MOST_ANCHOR_LINKS, rng) for data, share in errors]),
+        anchors=join([sample(data, share * MOST_ANCHOR_LINKS, rng) for data, share in errors]),
     )
