@@ -1,4 +1,4 @@
-"""Tables that lie another way, or come from another program, are read or named for what they are."""
+"""Tables that lie another way, or come from another program, are read or get a message."""
 
 import gzip
 import re
@@ -13,6 +13,7 @@ import mlkedft as mk
 X, U = np.linspace(-5, 5, 101), np.linspace(0, 1, 101)
 V = X**2 / 2
 WELLS = np.array([k * (U - 0.5) ** 2 for k in (100, 200, 300, 400)])
+DIPS = mk.GaussianDips().sample(30, seed=59, grid=mk.Grid(101))
 
 
 @pytest.fixture
@@ -105,7 +106,7 @@ def test_a_singular_wall_has_no_effect(path):
 
 @pytest.mark.parametrize(
     "batch",
-    [WELLS, WELLS[:2], WELLS[0][None], np.repeat(WELLS, 5, axis=0), np.tile(WELLS, (50, 1))],
+    [WELLS, WELLS[:2], WELLS[0][None], np.repeat(WELLS, 5, axis=0), np.tile(WELLS, (50, 1)), DIPS],
     ids=np.shape,
 )
 def test_a_batch_with_a_row_for_each_potential(path, batch):
@@ -113,6 +114,18 @@ def test_a_batch_with_a_row_for_each_potential(path, batch):
     values, grid = mk.read_potential(path)
     assert_allclose(np.atleast_2d(values), batch)
     assert grid == mk.Grid(101)
+
+
+@pytest.mark.parametrize("names", [None, [f"V{k}" for k in range(1, 102)]], ids=["pandas", "R"])
+def test_a_batch_in_rows_under_default_names(path, names):
+    pd.DataFrame(WELLS, columns=names).to_csv(path)
+    assert_allclose(mk.read_potential(path)[0], WELLS)
+
+
+def test_a_few_rows_under_other_names_get_a_warning(path):
+    pd.DataFrame(WELLS).add_prefix("point_").to_csv(path, index=False)
+    with pytest.warns(UserWarning, match="wider than tall"):
+        mk.read_potential(path)
 
 
 @pytest.mark.parametrize("count", ["101", "  101 ", "101 1", "101 ! points", "1.01e+02"])
@@ -134,8 +147,9 @@ def test_a_count_that_is_off_gets_a_warning(path):
         (rows("{x:g},"), "may be x with the potential missing"),
         (" ".join(map(str, X)) + "\n" + " ".join(map(str, V)), "Transpose it"),
         ("\n".join(" ".join(map(str, row)) for row in WELLS.T), "name the columns"),
+        ("\n".join(" ".join(map(str, row)) for row in V[1:].reshape(10, 10)), "wrapped"),
     ],
-    ids=["x alone", "x in a row", "columns without x"],
+    ids=["x alone", "x in a row", "columns without x", "wrapped"],
 )
 def test_a_layout_that_needs_a_guess_is_named(path, content, message):
     path.write_text(content)

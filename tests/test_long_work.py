@@ -27,11 +27,14 @@ def small_matrices(monkeypatch):
     monkeypatch.setattr("mlkedft.functionals.gradient_fit._TUNING_EQUATIONS", 450)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_matrices")
 @pytest.mark.parametrize(
     "estimator", [mk.TransferableFunctional(14), mk.GradientKernelFunctional(14)], ids=repr
 )
-def test_a_subset_of_many_has_a_lower_worst_error_than_as_many_at_random(expanded, capsys, estimator):
+def test_a_subset_of_many_has_a_lower_worst_error_than_as_many_at_random(
+    expanded, capsys, estimator
+):
     pool, test = expanded(2)[:600], expanded(2)[600:900]
 
     def error(states):
@@ -91,7 +94,9 @@ def test_tasks_show_progress_unless_silenced(monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+@pytest.mark.parametrize(
+    "backend", ["multiprocessing", pytest.param("threading", marks=pytest.mark.slow)]
+)
 def test_any_backend_gives_the_serial_result(narrow, backend):
     states = narrow(1)[:70]
 

@@ -11,7 +11,7 @@ import mlkedft as mk
 from mlkedft.cli import main
 from mlkedft.files.units import unit_sizes
 
-# One atomic unit in each unit, typed in from CODATA's tables so as not to rest on the code's source.
+# One atomic unit in each unit, typed in from CODATA so as not to rest on the code's source.
 ANGSTROM, EV, KJ, KCAL, WAVENUMBER = 0.529177211, 27.21138625, 2625.49964, 627.509474, 219474.631
 LENGTHS = {
     1: ["x", "x (bohr)", "x [a.u.]", "r/a0", "x (a₀)", "x_bohr", "z (Bohr radii)", "x ($a_0$)"],
@@ -46,6 +46,8 @@ ENERGIES = {
     WAVENUMBER: ["V(cm⁻¹)", "V (cm-1)", "V [1/cm]", "V/cm^-1", "V (cm^{-1})", "V (wavenumbers)"],
     315775.025: ["V(K)", "V/K", "V (Kelvin)", "V/kB (K)"],
     4.35974472e-18: ["V (J)", "V/J"],
+    3.15775025e14: ["V (nK)"],
+    6.57968392e12: ["V (kHz)"],
     6579.68392: ["V (THz)", "V/h (THz)"],
 }
 DENSITIES = {
@@ -158,6 +160,7 @@ def test_a_density_without_a_unit_is_per_unit_of_x(table):
         ("x,V (kcal)", "kcal"),
         ("x,V (kT)", "kT"),
         ("x,V (mev)", "mev"),
+        ("x,V (Ry*)", "Ry*"),
         ("x,Potential (V)", "V"),
         ("x,V (arb. units)", "arb. units"),
         ("x,V (eV/Å)", "eV/Å"),
@@ -192,6 +195,7 @@ def test_a_density_per_volume_is_refused(table):
         "Potential in eV\nx V",
         "Potential energy (eV)",
         "# V in eV, x in nm",
+        "# x in nanometers",
         "# all energies in kcal/mol",
         "# energies are in cm^-1\n# x V",
         "# depth = 3eV",

@@ -35,7 +35,7 @@ class Reading:
         """The values, of shape (n_points,) if there is one curve."""
         return np.ascontiguousarray(self.values[0] if len(self.values) == 1 else self.values)
 
-# %% ../../nbs/support/files/columns.ipynb #afb2358f
+# %% ../../nbs/support/files/columns.ipynb #cca8e8ca
 def runs_along_rows(values: Array) -> bool:
     """Whether each row of this unnamed table is a curve."""
     n_rows, n_columns = values.shape
@@ -46,16 +46,42 @@ def runs_along_rows(values: Array) -> bool:
     return n_rows < FEWEST_POINTS or bool(is_smooth)
 
 
+def _is_wrapped(values: Array) -> bool:
+    """Whether the rows are pieces of one curve, each going on where the one above has ended."""
+    joints = np.c_[values[:-1, -1], values[1:, :7]]
+    is_sloping = np.abs(values[:, -1] - values[:, 0]) > 0.5 * np.ptp(values, axis=1)
+    return len(values) > 2 and is_sloping.mean() > 0.5 and not starts_with_jump(joints).any()
+
+
+def _without_default_names(table: Table) -> Table:
+    """A batch in rows without the index and the column numbers that pandas and R add to it."""
+    names = list(table.names or ())
+    has_index = names[:1] == [""]
+    names, values = names[has_index:], table.values[:, int(has_index) :]
+    defaults = [str(k) for k in range(len(names))], [f"V{k + 1}" for k in range(len(names))]
+    if names and names in defaults and len(values) < len(names) and runs_along_rows(values):
+        return replace(table, values=values, names=None)
+    return table
+
+
 def _upright(table: Table, quantity: str) -> Table:
     """`table`, turned so that it has a row for each grid point."""
+    table = _without_default_names(table)
     values = table.values
     if table.names or not runs_along_rows(values):
-        if not table.names and values.shape[1] > len(values) > 2:
+        has_x = "x" in map(column_role, table.names or ())
+        is_short = not table.names or len(values) < FEWEST_POINTS <= values.shape[1]
+        if not has_x and is_short and values.shape[1] > len(values) > 2:
             table.doubts.append(
-                "the table is wider than tall, and its first column was taken as x. If each row "
-                f"is a {quantity}, transpose it; if not, name the columns in a header."
+                f"the table is wider than tall, and was read with a grid point in each row. If "
+                f"each row is a {quantity}, transpose it; if not, name a column x."
             )
         return table
+    if np.isfinite(values).all() and _is_wrapped(values):
+        raise ValueError(
+            f"each row goes on where the one above ends, so this may be one {quantity} wrapped "
+            "over lines. Write one value on each line, or a column for each curve."
+        )
     if len(values) > 1 and is_even(values[0]):
         raise ValueError(
             f"the values run along the rows, and the first row is evenly spaced, so it may be x or "

@@ -18,7 +18,7 @@ _PROSE = re.compile(
     r"(?<!\S)(?:vs\.?|versus|against|and|with|for|is|are|all|units?(?! of))(?![^\s:=])", re.I
 )
 
-# %% ../../nbs/support/files/header.ipynb #cbf06cdb
+# %% ../../nbs/support/files/header.ipynb #078798ef
 def _bare(text: str) -> str:
     """A header without its comment mark, a leading "columns:" or numbers before the names."""
     text = re.sub(
@@ -46,7 +46,8 @@ def _readings(text: str, layout: Layout) -> list[list[str]]:
             cells[place] = ""
     filled = list(filter(None, cells))
     readings = []
-    if len(cells) == layout.used[-1] and len(filled) == width - 1:
+    is_x_alone = list(map(column_role, filled)) == ["x"]
+    if len(cells) == layout.used[-1] and len(filled) == width - 1 and not is_x_alone:
         readings.append(["", *filled])  # R and pandas may give the index no cell in the header
     elif layout.delimiter != " ":
         aligned = [cells[place] if place < len(cells) else "" for place in layout.used]

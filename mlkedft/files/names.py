@@ -39,7 +39,7 @@ _FORMULA = re.compile(r"(?<![^\W\d])[xrz] ?(?:[*^²]|[-+] ?[\d.])|[\d)] ?[-+*/] 
 _SCALE = re.compile(r"(?:[*×·]|\sx) ?1[0e][-+\d]*|\b1[0e][-+\d]* ?[*×·]")
 LONGEST_NAME = 200
 
-# %% ../../nbs/support/files/names.ipynb #9a04fea2
+# %% ../../nbs/support/files/names.ipynb #1617ef0b
 def _trailing_unit(name: str) -> tuple[str, str]:
     for gap in re.finditer(r"[\s_,.:-]+|(?<=[a-z])(?=[A-Z][A-Za-z])", name):
         label, unit = name[: gap.start()], name[gap.end() :]
@@ -63,7 +63,7 @@ def split_name(name: str) -> tuple[str, str]:
     if (len(name) > 1 and is_unit(name)) or name == "Å":
         return "", name
     inside = [
-        part.strip()
+        part.strip().removeprefix("in ")
         for group in _BRACKETS.finditer(name)
         for part in re.split("[,;]", "".join(group.groups("")))
     ]

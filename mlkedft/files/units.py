@@ -21,7 +21,7 @@ HOW_TO_STATE = "State the units, as in units='angstrom,eV' or --units angstrom,e
 class UnitsConverted(UserWarning):
     """A file was not in atomic units, and was converted."""
 
-# %% ../../nbs/support/files/units.ipynb #35dadc5c
+# %% ../../nbs/support/files/units.ipynb #1d38d5de
 _METER = 1 / constants.value("Bohr radius")
 _JOULE = 1 / constants.value("Hartree energy")
 _ELECTRONVOLT = constants.electron_volt * _JOULE
@@ -49,6 +49,7 @@ _ENERGIES = {
     rf"ev|{_VOLTS}": _ELECTRONVOLT,
     rf"(?-i:meV)|milli ?{_VOLTS}": constants.milli * _ELECTRONVOLT,
     r"[μu]ev": constants.micro * _ELECTRONVOLT,
+    r"nev": constants.nano * _ELECTRONVOLT,
     r"kev": constants.kilo * _ELECTRONVOLT,
     r"(?-i:MeV)": constants.mega * _ELECTRONVOLT,
     rf"(?:kcal|kilocalories?){_PER_MOLE}": constants.kilo
@@ -60,22 +61,27 @@ _ENERGIES = {
     rf"j{_PER_MOLE}": _JOULE / constants.N_A,
     r"cm ?-1|(?:1 ?/|/|per|inv|inverse) ?cm|wave ?numbers?": constants.c / constants.centi * _HERTZ,
     r"(?-i:K)|kelvins?": constants.k * _JOULE,
+    r"(?-i:mK)": constants.milli * constants.k * _JOULE,
+    r"[μu]k": constants.micro * constants.k * _JOULE,
+    r"nk": constants.nano * constants.k * _JOULE,
     r"(?-i:J)|joules?": _JOULE,
     r"(?-i:aJ)": constants.atto * _JOULE,
     r"ergs?": constants.erg * _JOULE,
     r"thz": constants.tera * _HERTZ,
     r"ghz": constants.giga * _HERTZ,
     r"(?-i:M)hz": constants.mega * _HERTZ,
+    r"khz": constants.kilo * _HERTZ,
+    r"hz": _HERTZ,
 }
 _ATOMIC_UNITS = r"a ?u|at(?:omic)? ?u(?:nits?)?|atomic"
 _INVERSE = r"(?:(?:1|e|e-|el|electrons?|particles?) ?)?(?:/|per|inv|inverse) ?(.+)|(?:e )?(.+?) ?-1"
 # Surely units, but of a size or a sign that only the user knows.
 _DOUBTFUL = (
-    r"k?cal|kj|[mk]?volts?|(?-i:m?V)|mev|k ?b? ?t|k?hz|[nμu]k|arb(?:itrary)?(?: u(?:nits?)?)?"
+    r"k?cal|kj|[mk]?volts?|(?-i:m?V)|mev|k ?b? ?t|arb(?:itrary)?(?: u(?:nits?)?)?"
     r"|inch(?:es)?|feet|ft|km|deg(?:rees?)?|rad|(?:å|ang|angstrom|bohr|nm|cm) ?-?3"
 )
 
-# %% ../../nbs/support/files/units.ipynb #822d4eb5
+# %% ../../nbs/support/files/units.ipynb #8d60fb41
 def plain_spelling(text: str) -> str:
     """`text` without superscripts or the markup of LaTeX, gnuplot and Grace."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
@@ -97,6 +103,8 @@ def _words(text: str) -> str:
 
 def unit_sizes(text: str) -> dict[str, float]:
     """The size of the unit `text` in atomic units, for each kind of quantity it can measure."""
+    if text.endswith("*"):  # Ry* and a0* are scaled by a material's constants
+        return {}
     words, factor = _words(text), 1.0
     if power := re.fullmatch(r"(?:10|1e)([+-]\d\d?) ?(\D.*)", words):
         words, factor = power[2], 10.0 ** int(power[1])

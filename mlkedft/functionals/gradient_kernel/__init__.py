@@ -7,10 +7,9 @@ __all__ = ['principal_components', 'is_mirror_symmetric', 'dual_components', 'Gr
            'unbalanced_energy']
 
 # %% ../../../nbs/support/functionals/gradient_kernel/index.ipynb #24402885
+from . import components
 from .model import GradientKernelFunctional
 from ..stiffness import ripple_energy, unbalanced_energy
-
-from . import components
 
 # %% ../../../nbs/support/functionals/gradient_kernel/index.ipynb #5f2e83d2
 _all_ = [GradientKernelFunctional, ripple_energy, unbalanced_energy]

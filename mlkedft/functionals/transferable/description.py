@@ -9,14 +9,14 @@ __all__ = ['resampled', 'Description', 'pauli_and_derivative', 'training_labels'
 import math
 
 import numpy as np
-from ..formulas import weizsacker_derivative
-from .stretch import PlainStretch, Stretch
 from numpy.polynomial.chebyshev import chebvander
 from scipy.fft import dst
 from scipy.interpolate import make_interp_spline
 
 from ..flat_box import FlatBox
+from ..formulas import weizsacker_derivative
 from ..gradient_process import GradientProcess
+from .stretch import PlainStretch, Stretch
 from ...utils.checks import Array
 
 # %% ../../../nbs/support/functionals/transferable/description.ipynb #0ba5f8a0
