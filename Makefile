@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce test lab docs lint bench pretrained links clean
+.PHONY: reproduce test lab docs lint bench pretrained scorecards links clean
 .PHONY: test-slow test-chapters test-install test-site
 .PRECIOUS: $(VENV)/.has-%
 
@@ -52,6 +52,9 @@ pretrained: $(VENV)/.installed
 
 links: $(VENV)/.installed
 	$(BIN)/python -m mlkedft.training.rebuild build/links -j 2
+
+scorecards: $(VENV)/.installed
+	$(BIN)/python website/scorecards.py $(ARGS)
 
 clean:
 	rm -rf _docs reference build dist .quarto .mypy_cache .pytest_cache .ruff_cache

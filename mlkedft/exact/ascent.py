@@ -6,7 +6,7 @@
 __all__ = ['ACCEPTED_ERROR', 'MAX_ITERATIONS', 'Trial', 'solve_trial', 'curvature', 'one_particle_potential', 'first_guess',
            'newton_step', 'aligned', 'climb', 'find_potential']
 
-# %% ../../nbs/support/exact/ascent.ipynb #88b62e88
+# %% ../../nbs/support/exact/ascent.ipynb #b774c3b0
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,8 @@ from .response import damped_step
 from .safe_path import solve_safely
 from ..utils.checks import Array
 
-ACCEPTED_ERROR = 1e-6  # ∫|n[v] − n| in particles, below which an inversion has converged
+ACCEPTED_ERROR = 5e-6  # ∫|n[v] − n| in particles, below which an inversion has converged
+_POLISHED = 1e-7  # below this, steps that gain little are taken for rounding
 MAX_ITERATIONS = 600
 
 # %% ../../nbs/support/exact/ascent.ipynb #758dc612
@@ -83,7 +84,7 @@ def first_guess(target: Array, n_particles: int) -> Array:
     pauli: Array = 0.7 * (1 - n_particles**-2) * np.pi**2 / 2 * target**2
     return one_particle_potential(target) - pauli
 
-# %% ../../nbs/support/exact/ascent.ipynb #f705cba0
+# %% ../../nbs/support/exact/ascent.ipynb #cdfec644
 def newton_step(trial: Trial, target: Array, damping: float) -> Array | None:
     """The next change of the potential; `damping` is in 1/hartree."""
     found, wanted = np.sqrt(trial.density), np.sqrt(target)
@@ -100,7 +101,7 @@ def newton_step(trial: Trial, target: Array, damping: float) -> Array | None:
 def aligned(trial: Trial, target: Array) -> Trial:
     """`trial`, or a better one with the right counts between the deep dips of `target`."""
     n_particles = len(trial.levels)
-    if trial.error(target) < ACCEPTED_ERROR / 10 or not len(dips := deep_dips(target)):
+    if trial.error(target) < _POLISHED or not len(dips := deep_dips(target)):
         return trial
     wider = solve_trial(trial.potential, min(n_particles + SPARE_LEVELS, len(target)))
     steps = aligning_steps(wider.levels, wider.orbitals, n_particles, target, dips)
@@ -128,7 +129,7 @@ def climb(trial: Trial, target: Array, goal: float, n_steps: int, damping: float
             new = aligned(new, target)
         new_value, new_error = new.value(target), new.error(target)
         rounding = 1e-14 * n_particles * (energy - trial.potential.min())
-        n_idle = n_idle + 1 if error < ACCEPTED_ERROR / 10 and new_error > 0.7 * error else 0
+        n_idle = n_idle + 1 if error < _POLISHED and new_error > 0.7 * error else 0
         if new_value > value + rounding or (new_value > value - rounding and new_error < error):
             # Near the answer, the damping follows the error. Only then does a step feel how
             # two wells are aligned that hardly exchange any density.
@@ -139,7 +140,7 @@ def climb(trial: Trial, target: Array, goal: float, n_steps: int, damping: float
             damping *= 6
     return replace(trial, n_iterations=n_before + n_taken)
 
-# %% ../../nbs/support/exact/ascent.ipynb #91d7ad3d
+# %% ../../nbs/support/exact/ascent.ipynb #e463be66
 def _in_stages(best: Trial, target: Array, goal: float, max_iterations: int) -> Trial:
     n_particles, share = len(best.levels), 0.3
     filling = solve_trial(np.zeros(len(target)), n_particles).density - target
@@ -164,7 +165,7 @@ def _in_stages(best: Trial, target: Array, goal: float, max_iterations: int) -> 
         trial, share, ratio = end, share / ratio, min(ratio**1.3, 5)
         if share < 1e-3:
             advance(trial, target, goal, 4, 1e-3)  # the rest may go in one stride
-        if best.error(target) < ACCEPTED_ERROR / 10:
+        if best.error(target) < _POLISHED:
             break
     advance(best, target, goal, 6 * (best.error(target) < ACCEPTED_ERROR), 1e-3)
     return replace(best, n_iterations=n_taken)

@@ -25,7 +25,7 @@ from ..utils.parallel import run_tasks
 MAX_PARTICLES = 100  # a step's time grows as N³
 MAX_STEP_VALUES = 2**27  # 1 GiB
 
-# %% ../../nbs/support/exact/inversion.ipynb #d5f2b462
+# %% ../../nbs/support/exact/inversion.ipynb #ab0a0ae3
 @dataclass(frozen=True, eq=False, repr=False)
 class InvertedStates(GroundStates):
     """The ground states that have given densities, as `invert` returns them.
@@ -37,7 +37,7 @@ class InvertedStates(GroundStates):
     Attributes
     ----------
     converged : bool
-        Whether `density_error` is below 1e-6.
+        Whether `density_error` is below 5e-6.
     density_error : float
         ∫|`density` − the normalized input| dx between the walls, in particles.
     n_iterations : int

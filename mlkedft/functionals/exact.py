@@ -89,7 +89,7 @@ class ExactFunctional(BaseFunctional):
 
         return self._evaluate(verdict, density, box_length)
 
-# %% ../../nbs/support/functionals/exact.ipynb #43dda8dc
+# %% ../../nbs/support/functionals/exact.ipynb #ce5c4dd5
 @dataclass(frozen=True, eq=False)
 class _Answer:
     target: Array
@@ -114,7 +114,8 @@ def _link_stiffness(density: Array, n_links: int) -> Array:
     resistivity = window / (inner + 0.01 * typical[:, None] * offset**2 + 1e-30)
     resistance = resistivity.sum(axis=1)
     shift = (resistivity * offset).sum(axis=1) / resistance
-    return np.asarray(6 * typical**2 / np.hypot(shift, 0.3 / (spacing * resistance * typical**2)))
+    # Ten times the curvature at the kink, so that a step does not overshoot on its steeper side.
+    return np.asarray(60 * typical**2 / np.hypot(shift, 0.3 / (spacing * resistance * typical**2)))
 
 
 class _WarmInversion(SearchInterface):

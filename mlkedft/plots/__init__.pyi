@@ -14,6 +14,7 @@ from mlkedft.plots.paper import validation_errors as validation_errors
 from mlkedft.plots.paper import weights as weights
 from mlkedft.plots.results import density as density
 from mlkedft.plots.results import levels as levels
+from mlkedft.plots.scores import inverted_potential as inverted_potential
 from mlkedft.plots.scores import pauli_potential as pauli_potential
 from mlkedft.plots.scores import scorecard as scorecard
 from mlkedft.plots.links import error_density as error_density
