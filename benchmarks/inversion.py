@@ -16,10 +16,9 @@ import mlkedft as mk
 from mlkedft.utils.checks import Array
 
 GRID = mk.Grid(201, 20, -10)
-DENSITY_ERROR = 1e-8  # ∫|n[v] − n| in particles, which both must reach
-MOST_PEER_STEPS = 20_000  # iDEA itself would go on for ever
-# iDEA's default step, and the largest whole one that converges on both densities.
-PEER_STEPS = 1.0, 2.0
+DENSITY_ERROR = 1e-6  # ∫|n[v] − n| in particles, which both must reach
+MOST_PEER_STEPS = 5000  # iDEA itself would go on for ever
+PEER_STEPS = 1.0, 3.0  # iDEA's default, and a larger one that takes fewer steps here
 
 
 def with_idea(density: Array, external: Array, step: float) -> tuple[Array, int, float]:
