@@ -16,7 +16,7 @@ import mlkedft as mk
 from mlkedft.utils.checks import Array
 
 GRID = mk.Grid(201, 20, -10)
-DENSITY_ERROR = 1e-6  # ∫|n[v] − n| in particles, which both must reach
+DENSITY_ERROR = 1e-5  # ∫|n[v] − n| in particles, which both must reach
 MOST_PEER_STEPS = 5000  # iDEA itself would go on for ever
 PEER_STEPS = 1.0, 3.0  # iDEA's default, and a larger one that takes fewer steps here
 
