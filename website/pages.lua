@@ -6,10 +6,11 @@ local function source_path()
 end
 
 local function download_link(name)
-  -- website/finish.py puts the notebook there. As raw HTML, the link is not turned into a page's.
-  local link = '<p class="download"><a href="../download/%s" download>Download this chapter</a>'
+  -- website/finish.py puts the notebook there. Quarto takes any link that ends in .ipynb for a page,
+  -- so the dot is escaped.
+  local link = '<p class="download"><a href="../download/%s" download="%s">Download this chapter</a>'
     .. " and run it wherever mlkedft is installed.</p>"
-  return pandoc.RawBlock("html", link:format(name))
+  return pandoc.RawBlock("html", link:format(name:gsub("%.", "%%2E"), name))
 end
 
 local function describe_image(image)
