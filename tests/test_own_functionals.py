@@ -160,7 +160,7 @@ def test_a_pipeline_of_integrals_needs_no_projection():
 
 def test_what_cannot_be_adapted():
     density = np.sin(np.pi * mk.Grid(20).x) ** 2
-    for given in 3, "text", KernelRidge:
+    for given in 3, "text", KernelRidge, lambda n: n.sum():
         with pytest.raises(ValueError, match="model must be"):
             mk.as_functional(given)
     with pytest.raises(NotFittedError):

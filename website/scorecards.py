@@ -15,7 +15,6 @@ TITLES = {
     "von-weizsacker": "Von Weizsäcker's functional",
     "local": "The local approximation",
     "gradient-expansion": "The gradient expansion",
-    "exact": "The exact functional",
 }
 
 

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['OnGrid', 'as_functional']
 
-# %% ../../nbs/support/functionals/adapters.ipynb #56efc2cc
+# %% ../../nbs/support/functionals/adapters.ipynb #4bdcccc8
+import inspect
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -170,7 +171,18 @@ class _Regressor(_Adapter):
                 return found
         return slope(amplitude_steps(density, REGRESSOR_STEP / 2))
 
-# %% ../../nbs/support/functionals/adapters.ipynb #3ac0d875
+# %% ../../nbs/support/functionals/adapters.ipynb #61e8c39b
+def _check_function(function: Any, name: str) -> None:
+    try:
+        inspect.signature(function).bind("density", "grid")
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a function of (density, grid), found {function!r:.60}."
+        ) from None
+    except ValueError:
+        pass  # compiled code may have no signature
+
+
 def _check_regressor(model: Any) -> None:
     # Imported here, since a plain function has no need of scikit-learn.
     from sklearn.base import BaseEstimator, is_classifier
@@ -213,10 +225,8 @@ def as_functional(
     >>> print(found.energy.round(2), found.converged)
     23.85 True
     """
-    if derivative is not None and not callable(derivative):
-        raise ValueError(
-            f"derivative must be a function (density, grid), found {derivative!r:.60}."
-        )
+    if derivative is not None:
+        _check_function(derivative, "derivative")
     if isinstance(model, type) or not (callable(model) or hasattr(model, "predict")):
         raise ValueError(
             "model must be a function (density, grid), a fitted regressor or a functional; "
@@ -228,6 +238,7 @@ def as_functional(
                 "box_length is for a regressor. This model is told its box at each call."
             )
         if not isinstance(model, Functional):
+            _check_function(model, "model")
             return _Function(model, derivative)
         base = as_base_functional(model)
         if derivative is None:

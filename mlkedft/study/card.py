@@ -67,7 +67,7 @@ def _html_table(rows: list[list[str]]) -> Iterator[str]:
         yield "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
     yield "</table></div>"
 
-# %% ../../nbs/support/study/card.ipynb #236ea497
+# %% ../../nbs/support/study/card.ipynb #38556b34
 @dataclass(frozen=True, repr=False)
 class Scorecard:
     """How good a functional is, as `scorecard` returns it. `print` shows its tables.
@@ -152,6 +152,8 @@ class Scorecard:
             conditions.append(
                 [one.name, verdict, deviation, f"{one.tolerance:.0e}", cite(one.note)]
             )
+        for rows in exact, searched, conditions:
+            rows[0][-1] = "notes" * any(row[-1] for row in rows)
         tables = [
             ("Error of T on exact densities, in kcal/mol", exact),
             ("Errors on self-consistent densities, in kcal/mol", searched),
