@@ -128,6 +128,8 @@ def test_what_other_programs_give(fault, stiffness, n_particles):
     assert found.converged
     assert returned_error(found, spoil(state.density)) < 1e-5
     assert abs(found.kinetic_energy - state.kinetic_energy) < allowed
+    if allowed < 1e-3:
+        mk.solve(found.potential, n_particles, box_length=20)  # and no warning of a coarse grid
 
 
 def test_deep_dips_at_counts_that_are_not_whole():

@@ -52,7 +52,7 @@ def solve_trial(potential: Array, n_particles: int) -> Trial:
     inner = orbitals[:, 1:-1]
     return Trial(padded[1:-1] - levels[-1], levels - levels[-1], inner, (inner**2).sum(axis=0))
 
-# %% ../../nbs/support/exact/ascent.ipynb #557b9b44
+# %% ../../nbs/support/exact/ascent.ipynb #fa41caf7
 def curvature(amplitude: Array) -> Array:
     """Numerov's ½ d²/dx² along the last axis, of values between the walls of the unit box."""
     size = amplitude.shape[-1]
@@ -76,13 +76,17 @@ def one_particle_potential(target: Array) -> Array:
     )
     tails = np.clip(ratio, 0, 2) * wall / 2
     tails = np.where(amplitude > 0, tails, np.maximum(tails, np.abs(potential)))
-    return np.where(amplitude > faint, potential, tails)
+    return np.asarray(np.where(amplitude > faint, potential, tails))
+
+
+# Of the local Pauli potential. It sets only the number of steps.
+_LOCAL_SHARE = 0.7
 
 
 def first_guess(target: Array, n_particles: int) -> Array:
     """A potential (n_interior,) to start from."""
-    pauli: Array = 0.7 * (1 - n_particles**-2) * np.pi**2 / 2 * target**2
-    return one_particle_potential(target) - pauli
+    pauli = _LOCAL_SHARE * (1 - n_particles**-2) * np.pi**2 / 2 * target**2
+    return np.asarray(one_particle_potential(target) - pauli)
 
 # %% ../../nbs/support/exact/ascent.ipynb #cdfec644
 def newton_step(trial: Trial, target: Array, damping: float) -> Array | None:

@@ -6,14 +6,14 @@
 __all__ = ['MAX_PARTICLES', 'MAX_STEP_VALUES', 'InvertedStates', 'whole_counts', 'normalized_interior', 'with_walls',
            'warn_if_cut_off', 'invert']
 
-# %% ../../nbs/support/exact/inversion.ipynb #e14307e8
+# %% ../../nbs/support/exact/inversion.ipynb #00c844a8
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .ascent import ACCEPTED_ERROR, MAX_ITERATIONS, find_potential
+from .ascent import ACCEPTED_ERROR, MAX_ITERATIONS, Trial, find_potential, solve_trial
 from .grid import BoxScaling, Grid
 from .ground_states import GroundStates
 from .response import step_values
@@ -97,7 +97,19 @@ def with_walls(potential: Array) -> Array:
     """An interior potential, with each wall given the value beside it. They have no effect."""
     return np.concatenate([potential[:1], potential, potential[-1:]])
 
-# %% ../../nbs/support/exact/inversion.ipynb #fa95671c
+# %% ../../nbs/support/exact/inversion.ipynb #e96c1ef4
+def _without_pits(best: Trial, target: Array) -> Trial:
+    """`best` with no pit too narrow for the grid, if that hardly changes its density.
+
+    It takes such pits to follow the kinks in a thin tail that was cut off or rounded.
+    """
+    floor = -0.25 * (len(target) + 1) ** 2  # where a wave would span nine points
+    if best.potential.min() >= floor:
+        return best
+    filled = solve_trial(np.maximum(best.potential, floor), len(best.levels))
+    return filled if filled.error(target) < ACCEPTED_ERROR else best
+
+
 def _invert_rows(
     density: Array, n_particles: int, n_orbitals: int, max_iterations: int
 ) -> tuple[Array, ...]:
@@ -109,10 +121,11 @@ def _invert_rows(
     for row in range(n_rows):
         target = normalized_interior(density[row], n_particles)
         best = find_potential(target, n_particles, max_iterations=max_iterations)
+        kinetic[row], steps[row] = best.value(target), best.n_iterations
+        best = _without_pits(best, target)
         potential[row], found[row, 1:-1] = with_walls(best.potential), best.density
         levels[row], orbitals[row, :, 1:-1] = best.levels, best.orbitals[:n_orbitals]
-        kinetic[row], error[row] = best.value(target), best.error(target)
-        steps[row] = best.n_iterations
+        error[row] = best.error(target)
     return potential, found, kinetic, levels, orbitals, error, steps
 
 

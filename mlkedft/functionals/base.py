@@ -17,7 +17,7 @@ from ..exact.grid import BoxScaling
 from .interface import Functional, SearchInterface
 from ..utils.checks import Array, chunks, density_rows, density_table
 
-# %% ../../nbs/support/functionals/base.ipynb #3d049211
+# %% ../../nbs/support/functionals/base.ipynb #5e712f72
 class BaseFunctional(SearchInterface):
     """The base of a functional: write `_predict` and `_derivative` for batches in the unit box.
 
@@ -134,9 +134,13 @@ class BaseFunctional(SearchInterface):
     def __radd__(self, other: Functional | int) -> "BaseFunctional":
         if isinstance(other, Functional):
             return _weighted_sum((other, self), (1.0, 1.0))
-        return self if isinstance(other, Real) and other == 0 else NotImplemented  # `sum` adds to 0
+        if isinstance(other, int | float) and other == 0:  # `sum` adds to 0
+            return self
+        return NotImplemented
 
     def __mul__(self, weight: float) -> "BaseFunctional":
+        if isinstance(weight, np.ndarray) and weight.ndim == 0:
+            weight = weight.item()
         if not isinstance(weight, Real):
             return NotImplemented
         return _weighted_sum((self,), (float(weight),))
@@ -144,7 +148,7 @@ class BaseFunctional(SearchInterface):
     __rmul__ = __mul__
 
     def __neg__(self) -> "BaseFunctional":
-        return self * -1
+        return _weighted_sum((self,), (-1.0,))
 
     def __sub__(self, other: Functional) -> "BaseFunctional":
         if not isinstance(other, Functional):
@@ -157,7 +161,9 @@ class BaseFunctional(SearchInterface):
         return _weighted_sum((other, self), (1.0, -1.0))
 
     def __truediv__(self, divisor: float) -> "BaseFunctional":
-        return self * (1 / float(divisor)) if isinstance(divisor, Real) else NotImplemented
+        if not isinstance(divisor, Real):
+            return NotImplemented
+        return _weighted_sum((self,), (1 / float(divisor),))
 
 
 def _weighted_sum(parts: tuple[Functional, ...], weights: tuple[float, ...]) -> BaseFunctional:

@@ -89,7 +89,7 @@ class ExactFunctional(BaseFunctional):
 
         return self._evaluate(verdict, density, box_length)
 
-# %% ../../nbs/support/functionals/exact.ipynb #ce5c4dd5
+# %% ../../nbs/support/functionals/exact.ipynb #f93dc33e
 @dataclass(frozen=True, eq=False)
 class _Answer:
     target: Array
@@ -138,7 +138,7 @@ class _WarmInversion(SearchInterface):
         # A trial step that has overflowed is to be rejected, and must not end the search.
         is_finite = np.isfinite(density).all(axis=1)
         answers = [_Answer(row[1:-1], np.nan, row[1:-1] * np.nan, False) for row in density]
-        for row in is_finite.nonzero()[0]:
+        for row in np.flatnonzero(is_finite):
             answers[row] = self._invert(*next(_targets(density[[row]])))
         while len(self.answers) > 2 * len(density) + 2:
             self.answers.popleft()
@@ -170,4 +170,4 @@ class _WarmInversion(SearchInterface):
         return np.array([0.0 if each.converged else np.inf for each in self._invert_all(density)])
 
     def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags:
-        return self.search_error_bound(density, potential) == 0
+        return np.array([answer.converged for answer in self._invert_all(density)])

@@ -41,7 +41,7 @@ class _RestrictedSum:
     def value_and_gradient(self, points: Array) -> tuple[Array, Array]:
         return _add_pairs((weight, part.value_and_gradient(points)) for weight, part in self.terms)
 
-# %% ../../nbs/support/functionals/sums.ipynb #4abe5c35
+# %% ../../nbs/support/functionals/sums.ipynb #93456951
 class FunctionalSum(BaseFunctional):
     """A weighted sum of functionals, as `+`, `-`, `*` and `/` build it.
 
@@ -63,6 +63,9 @@ class FunctionalSum(BaseFunctional):
     >>> print(mixed.predict(mk.solve([0.0] * 500, 1).density).round(4))
     5.0993
     """
+
+    parts: tuple[Functional, ...]
+    weights: tuple[float, ...]
 
     def __init__(self, parts: Sequence[Functional], weights: Sequence[float] | Array) -> None:
         if not len(parts) or len(parts) != len(weights):

@@ -48,7 +48,7 @@ def _apart(first: Array, second: Array) -> float:
     size = np.maximum(np.abs(first), np.abs(second))
     return float(np.max(np.abs(first - second) / np.where(size == 0, 1, size)))
 
-# %% ../../nbs/support/study/conditions.ipynb #c04c6f60
+# %% ../../nbs/support/study/conditions.ipynb #eceb6524
 @dataclass(frozen=True)
 class _Probes:
     """Each public method is a condition's deviation. Densities are made in the unit box."""
@@ -95,7 +95,7 @@ class _Probes:
     def weizsacker_bound(self) -> float:
         found = [self._shortfall(self._in_dips(count)) for count in self.n_particles]
         # The bound is tight for one particle, and for two far apart, which not every model takes.
-        for density in self._in_dips(1), sum(self._fragments(1, 1))[None]:
+        for density in self._in_dips(1), self._fragments(1, 1).sum(axis=0):
             with suppress(ValueError):
                 found.append(self._shortfall(density))
         return float(np.max(found))

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['FAMILIES', 'sample_family', 'Trials', 'plan_trials']
 
-# %% ../../nbs/support/study/trials.ipynb #ece7109a
-from collections.abc import Iterator, Mapping, Sequence
+# %% ../../nbs/support/study/trials.ipynb #3bac2972
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,7 +78,7 @@ def _own_projection(functional: BaseFunctional, n_particles: tuple[int, ...]) ->
     )
     return LocalPCA(density, n_neighbors, min(5, n_neighbors))
 
-# %% ../../nbs/support/study/trials.ipynb #a487002d
+# %% ../../nbs/support/study/trials.ipynb #fd10b708
 @dataclass(frozen=True, eq=False)
 class Trials:
     """All that one scorecard is run on."""
@@ -110,6 +110,10 @@ def plan_trials(
     for name, value, kind in ("projection", projection, LocalPCA), ("grid", grid, Grid):
         if value is not None and not isinstance(value, kind):
             raise ValueError(f"{name} must be a {kind.__name__} or None, found {value!r:.60}.")
+    if not isinstance(families, Iterable | None):
+        raise ValueError(
+            f"families must be names, or a dict of potentials; found {families!r:.60}."
+        )
     given = families if isinstance(families, Mapping) else {}
     drawn = {
         str(name): checks.as_potentials(rows, f"family {name}")[0] for name, rows in given.items()
