@@ -41,7 +41,7 @@ def orbital_solvers_called(function, *arguments):
 
 def assert_same_state(found, expected):
     assert found.converged
-    assert found.reliable
+    assert found.reliable is True
     assert abs(found.energy - expected.energy) * KCAL < 1e-3
     for part in ("kinetic_energy", "hartree_energy", "exchange_correlation_energy"):
         assert_allclose(getattr(found, part), getattr(expected, part), atol=2e-4)

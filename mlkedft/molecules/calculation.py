@@ -47,7 +47,7 @@ def highest_level(
     tails = density * (beyond * np.exp(-beyond / _TAIL) + 1e-200)
     return float(np.max(tails @ level / tails.sum(axis=1)))
 
-# %% ../../nbs/support/molecules/calculation.ipynb #647c7676
+# %% ../../nbs/support/molecules/calculation.ipynb #bdd0c715
 # Reading the weights takes as long as a small molecule, and no caller gets hold of this copy.
 default_functional = cache(shipped_links)
 
@@ -118,7 +118,7 @@ class Calculation:
                 return False
             error = asked.search_error_bound(own[None], potential[None])[0]
             bound += channels.copies * error if np.isfinite(error) else 0  # no bound, no veto
-        return bound < CHEMICAL_ACCURACY * channels.box.box_length**2
+        return bool(bound < CHEMICAL_ACCURACY * channels.box.box_length**2)
 
     def __call__(self, system: ElectronSystem) -> OrbitalFreeResult:
         channels, start = self._start(system)

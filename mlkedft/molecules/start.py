@@ -15,8 +15,9 @@ from .systems import ElectronSystem
 from ..utils import checks
 from ..utils.checks import Array
 
-# %% ../../nbs/support/molecules/start.ipynb #9ac38172
-BLUR_RATE = 2.2  # a, in 1/bohr: the bump has the variance 6/a², about that of a hydrogen atom
+# %% ../../nbs/support/molecules/start.ipynb #9f94200f
+# a, in 1/bohr; the bump has the variance 6/a². Set by counting steps on small molecules and chains.
+BLUR_RATE = 1.8
 
 
 def _thomas_fermi(potential: Array, count: float, spacing: float) -> Array:

@@ -43,12 +43,12 @@ def spread_springs(density: Array, stiffness: Array) -> Array:
     springs: Array = each[link] * behind + each[link + 1] * ahead
     return springs
 
-# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #2702a43d
+# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #b5f2b625
 LONGEST_LOG_STEP = 1.0  # at any one point
 # These two gave the fewest steps with the link model, on small molecules, hydrogen chains and hard
 # boxes. To set them again, count `n_iterations`; they have no effect on the result.
-SHIFT = 2.0  # times the mean of n² over the particles
-SPRING_SHARE = 0.3  # of a link's stiffness, since the density around it can give way
+SHIFT = 1.5  # times the mean of n² over the particles
+SPRING_SHARE = 0.2  # of a link's stiffness, since the density around it can give way
 
 
 class LogAmplitudeEnergy(AmplitudeEnergy):
