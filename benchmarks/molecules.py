@@ -1,7 +1,7 @@
 """Molecules beside iDEA's LDA, on the same soft-Coulomb system and grid.
 
 iDEA's LDA is another fit, so the energies differ. The two sides are held to the same tolerance
-instead: each density must be within 1e-5 electrons of where its own loop ends when run on.
+instead: each density of H₂ must be within 1e-5 electrons of where its own loop ends when run on.
 """
 
 import warnings
@@ -15,9 +15,11 @@ from harness import Pair
 import mlkedft as mk
 from mlkedft.utils.checks import Array
 
-GRID = mk.Grid(301, 36.0, -18.0)
+GRID = mk.Grid(241, 36.0, -18.0)
 DISTANCES = np.linspace(1.5, 6.0, 30)
-PEER_DISTANCES = DISTANCES[5::10]
+PEER_ROW = 10  # iDEA does only this distance, near the minimum; longer bonds take it longer
+# iDEA's best share of the new density, in steps of 0.1. LiH never converges with its default, 0.5.
+MIXING = {"H2": 0.8, "LiH": 0.3}
 TOLERANCE = 1e-6  # ours is on the potential, iDEA's on the electrons moved in one iteration
 LIH = [3, 1]
 
@@ -27,11 +29,12 @@ def system_of(charges: list[int], bond: float) -> mk.ElectronSystem:
 
 
 def idea_density(system: mk.ElectronSystem, tolerance: float = TOLERANCE) -> Array:
-    """With one density for both spins, as ours, and iDEA's own mixing."""
+    """With one density for both spins, as ours."""
     x = GRID.x
     repulsion = 1 / np.sqrt(1 + (x[:, None] - x) ** 2)
     same = iDEA.system.System(x, system.potential, repulsion, "ud" * system.spin_counts[0])
-    state = iDEA.methods.lda.solve(same, restricted=True, tol=tolerance, silent=True)
+    mixing = MIXING[system.formula]
+    state = iDEA.methods.lda.solve(same, restricted=True, mixing=mixing, tol=tolerance, silent=True)
     return iDEA.observables.density(same, state)
 
 
@@ -55,29 +58,26 @@ def our_curve(method: str) -> mk.BindingCurve:
         )
 
 
-def check_curve(ours: mk.BindingCurve, peers: list[Array]) -> None:
+def check_curve(ours: mk.BindingCurve, peers: Array) -> None:
     assert ours.converged.all()
-    for result, density in zip(ours.results[5::10], peers, strict=True):
-        check_alike(result.density, density)
+    check_alike(ours.results[PEER_ROW].density, peers)
 
 
 def pairs() -> Iterator[Pair]:
-    for name, system in [("H₂", system_of([1, 1], 1.6)), ("LiH", system_of(LIH, 3.0))]:
-        yield Pair(
-            f"Kohn–Sham, {name} on {GRID.n_points} points",
-            "iDEA's LDA",
-            partial(mk.solve_kohn_sham, system, tolerance=TOLERANCE),
-            partial(idea_density, system),
-            check_tolerance,
-            reach=30,
-            aim=100,
-        )
+    h2 = system_of([1, 1], 1.6)
+    yield Pair(
+        f"Kohn–Sham, H₂ on {GRID.n_points} points",
+        "iDEA's LDA",
+        partial(mk.solve_kohn_sham, h2, tolerance=TOLERANCE),
+        partial(idea_density, h2),
+        check_tolerance,
+    )
     for method in ("kohn-sham", "orbital-free"):
         yield Pair(
             f"Binding curve of LiH, {len(DISTANCES)} points, {method}",
             "iDEA's LDA",
             partial(our_curve, method),
-            lambda: [idea_density(system_of(LIH, bond)) for bond in PEER_DISTANCES],
+            partial(idea_density, system_of(LIH, DISTANCES[PEER_ROW])),
             check_curve,
-            peer_share=len(PEER_DISTANCES) / len(DISTANCES),
+            peer_share=1 / len(DISTANCES),
         )

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import warnings
 
 import numpy as np
 import pytest
@@ -73,6 +74,18 @@ def test_the_second_electron_finds_a_far_well_above_many_levels():
     far = potential - 0.95 * np.exp(-((grid.x - 28) ** 2) / 18)
     found = mk.solve_two_electrons(mk.ElectronSystem(far, 2, grid=grid))
     assert grid.integrate(found.density * (grid.x > 10)) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("solver", [mk.solve_two_electrons, mk.solve_kohn_sham])
+@pytest.mark.parametrize("height", [1e12, 1e60])
+def test_a_high_step_is_a_wall(solver, height):
+    grid = mk.Grid(121, 12.0, -6.0)
+    boxed = solver(mk.ElectronSystem(np.zeros(61), 2, grid=mk.Grid(61, 6.0)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too coarse")  # the density has a kink at the step
+        stepped = solver(mk.ElectronSystem(height * (np.abs(grid.x) > 2.95), 2, grid=grid))
+    assert stepped.converged
+    assert stepped.energy == pytest.approx(boxed.energy, abs=0.01)
 
 
 def test_exact_forces_are_the_slopes_of_the_energy():

@@ -255,10 +255,13 @@ def test_a_narrow_grid_warns_and_says_what_it_costs():
         mk.molecule([1], [0.0], grid=mk.Grid(201, 20.0, -2.0))
 
 
-def test_a_coarse_grid_without_nuclei_warns():
-    grid = mk.Grid(33, 16.0, -8.0)
+@pytest.mark.parametrize(
+    ("grid", "stiffness", "n_electrons"),
+    [(mk.Grid(33, 16.0, -8.0), 1, 6), (mk.Grid(50, 400.0), 0, 1)],
+)
+def test_a_coarse_grid_without_nuclei_warns(grid, stiffness, n_electrons):
     with pytest.warns(mk.SearchWarning, match="too coarse"):
-        mk.solve_kohn_sham(mk.ElectronSystem(grid.x**2 / 2, 6, grid=grid))
+        mk.solve_kohn_sham(mk.ElectronSystem(stiffness * grid.x**2 / 2, n_electrons, grid=grid))
 
 
 @pytest.mark.parametrize("interaction", MODELS)

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['UNBOUND_LEVEL', 'doubts_about']
 
-# %% ../../nbs/support/molecules/doubts.ipynb #c22467b1
+# %% ../../nbs/support/molecules/doubts.ipynb #6dc26daa
 from ..exact.grid import HARTREE_TO_KCAL
-from .grids import ALLOWED_ERROR, spacing_error, wall_error
+from .grids import ALLOWED_ERROR, interaction_error, spacing_error, wall_error
+from .interactions import INTERACTIONS
 from .results import Solution
 
-# %% ../../nbs/support/molecules/doubts.ipynb #a75984ab
+# %% ../../nbs/support/molecules/doubts.ipynb #831c13b7
 UNBOUND_LEVEL = -0.02  # hartree; a higher level reaches the walls of the default grid
 
 
@@ -23,6 +24,7 @@ def doubts_about(result: Solution) -> dict[str, str]:
     spacing = result.grid.spacing
     if not len(result.system.charges):
         error = spacing_error(result.spin_densities, spacing)
+        error += interaction_error(INTERACTIONS[result.system.interaction], result.density, spacing)
         coarse = f"The grid is too coarse: its spacing costs {_about(error)}. Use more points."
         return {"coarse": coarse} if error > ALLOWED_ERROR else {}
     level = result.highest_level

@@ -74,7 +74,7 @@ def _check_nuclei(charges: Array, positions: Array, grid: Grid | None) -> None:
                 f"{left:g} to {right:g}. Move the grid's origin, or leave the grid out."
             )
 
-# %% ../../nbs/support/molecules/systems.ipynb #8332b5ad
+# %% ../../nbs/support/molecules/systems.ipynb #c3be44cc
 @dataclass(frozen=True, eq=False, repr=False)
 class ElectronSystem:
     """Interacting electrons in a potential, between hard walls.
@@ -120,6 +120,8 @@ class ElectronSystem:
             walled = np.pad(self.potential[1:-1], 1, "edge")
             object.__setattr__(self, "potential", _frozen_row(walled, "potential"))
         checks.finite_rows(self.potential[None], "potential")
+        if not np.abs(self.potential[1:-1]).max() < 1e99:
+            raise ValueError("potential must stay within 1e99 hartree. Lower its walls.")
         _check_nuclei(self.charges, self.positions, self.grid)
 
         count = checks.whole_number(self.n_electrons, "n_electrons")

@@ -22,7 +22,7 @@ from .systems import ElectronSystem
 from ..utils.checks import Array
 from ..utils.limits import check_limit
 
-# %% ../../nbs/support/molecules/two_electrons.ipynb #d59fef98
+# %% ../../nbs/support/molecules/two_electrons.ipynb #0c901f89
 MAX_POINTS = 2049  # the time grows as the cube; this takes about 1 GB
 _START_ORBITALS = 16
 
@@ -39,6 +39,9 @@ class _Pair:
         distances = self.spacing * np.arange(size)
         self.repulsion = toeplitz(INTERACTIONS[system.interaction].sampled(distances, self.spacing))
         external = system.potential[1:-1] - system.potential[1:-1].min()
+        # A higher wall keeps the electrons out no better, and would drown the levels in rounding.
+        self.is_wall = external > (highest := 1e9 / self.spacing**2)
+        external = np.minimum(external, highest)
         self.potential = self.repulsion + external + external[:, None]
         self.levels, self.orbitals = eigh(self.kinetic(np.eye(size)) + np.diag(external))
 
@@ -79,7 +82,7 @@ class _Pair:
         # The ground state has no node above the diagonal, so it always overlaps with this.
         return np.abs(self.vector(wave + self.sign * wave.T)), float(energies[0] - free[0])
 
-# %% ../../nbs/support/molecules/two_electrons.ipynb #3f3b0aec
+# %% ../../nbs/support/molecules/two_electrons.ipynb #2a45e800
 _TOLERANCE = 1e-8  # of |HΨ − EΨ| in hartree; the energy's error is of the order of its square
 _MAX_ITERATIONS = 500
 
@@ -110,7 +113,7 @@ def _solve_one(system: ElectronSystem) -> TwoElectronResult:
     vector = vector / np.linalg.norm(vector)
     image, wave = pair.hamiltonian(vector), pair.matrix(vector)
     residual = np.linalg.norm(image - np.vdot(vector, image) * vector)
-    density = np.pad(np.square(wave).sum(axis=1) / pair.spacing, 1)
+    density = np.pad(np.square(wave).sum(axis=1) * ~pair.is_wall / pair.spacing, 1)
     return TwoElectronResult(
         system=system,
         spin_densities=np.outer(system.spin_counts, density),
