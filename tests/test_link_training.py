@@ -41,7 +41,9 @@ def test_a_fit_serves_other_boxes_grids_and_searches(fitted):
     test = wells(6, 3, 1, box_length=12, x=np.linspace(0, 1, 200))
     assert relative_error(fitted, test) < 3e-4
     found = mk.minimize_energy(fitted, test.potential, 3, box_length=12)
-    assert np.abs(found.energy - test.energy).max() * mk.HARTREE_TO_KCAL < 1
+    errors = np.abs(found.energy - test.energy)
+    assert errors.max() * mk.HARTREE_TO_KCAL < 1
+    assert np.median(errors / fitted.error_bound(found.density, box_length=12)) < 1
 
 
 def test_a_fit_does_not_vouch_for_what_it_never_saw(fitted):

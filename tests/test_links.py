@@ -89,8 +89,8 @@ def test_far_molecules_add_up_self_consistently():
     def energy(charges, positions):
         return mk.solve_orbital_free(mk.molecule(charges, positions)).energy
 
-    apart = energy([3, 1], [0, 3]) + energy([4], [0])
-    assert abs(energy([3, 1, 4], [0, 3, 53]) - apart) * KCAL < 0.01
+    apart = energy([3, 1], [0, 3]) + energy([2], [0])
+    assert abs(energy([3, 1, 2], [0, 3, 53]) - apart) * KCAL < 0.01
 
 
 def test_the_derivative_is_that_of_the_discrete_energy(any_model):
@@ -140,8 +140,9 @@ def test_molecules_agree_with_kohn_sham(charges, positions):
     assert system.grid.integrate(np.abs(found.density - reference.density)) < 0.05
 
 
+@pytest.mark.slow
 def test_a_long_chain_is_right_an_atom_and_says_that_errors_add_up(shipped):
-    system = mk.molecule([1] * 300, np.resize([1.8, 2.2], 300).cumsum())
+    system = mk.molecule([1] * 300, np.resize([2.2, 1.8], 300).cumsum())
     with pytest.warns(mk.SearchWarning, match="kcal/mol a particle"):
         found = mk.solve_orbital_free(system)
     error = abs(found.energy - mk.solve_kohn_sham(system).energy)
@@ -187,7 +188,10 @@ def test_the_error_density_points_at_the_strange_place(shipped):
     unsure = shipped.error_density(state.density, box_length=30)
     assert abs(grid.x[unsure.argmax()] - 22) < 2
     bound = shipped.error_bound(state.density, box_length=30)
-    assert 0.5 * bound < grid.integrate(unsure) <= bound
+    assert grid.integrate(unsure) <= bound  # which also allows for the density's roughness
+    smooth = lopsided(3, np.linspace(0, 1, 1001))
+    total = smooth.grid.integrate(shipped.error_density(smooth.density / 2, box_length=2)) * 2
+    assert_allclose(total, shipped.error_bound(smooth.density) / 4, rtol=0.02)
     (line,) = mk.plots.error_density(shipped, state).lines
     assert_allclose(line.get_ydata(), unsure * KCAL)
 

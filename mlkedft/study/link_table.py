@@ -15,7 +15,6 @@ from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
-from ..molecules.two_electrons import solve_two_electrons
 
 from ..exact.grid import HARTREE_TO_KCAL
 from ..exact.ground_states import solve_quietly
@@ -26,6 +25,7 @@ from ..molecules.doubts import UNBOUND_LEVEL
 from ..molecules.kohn_sham import solve_kohn_sham
 from ..molecules.orbital_free import solve_orbital_free
 from ..molecules.systems import ElectronSystem, molecule
+from ..molecules.two_electrons import solve_two_electrons
 from ..orbital_free.minimize import minimize_energy
 from .errors import score_errors
 from ..training.molecules import is_held_out

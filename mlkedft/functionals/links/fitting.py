@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+
+from ..classical import weizsacker_energy
 from .features import Chain, Links, both_ways, fold
 from .network import Network, Pass, new_network
 from .soap import Soap
-
-from ..classical import weizsacker_energy
 from ...utils.checks import Array, Indices, chunks, particle_numbers
 
 # %% ../../../nbs/support/functionals/links/fitting.ipynb #daa09b8e
