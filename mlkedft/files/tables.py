@@ -99,7 +99,7 @@ def _check_decimal_marks(rows: Sequence[Line], layout: Layout) -> None:
             f"line {comma[0]}: the comma in {comma[1]!r} may mark decimals or thousands. {advice}"
         )
 
-# %% ../../nbs/support/files/tables.ipynb #cb26f070
+# %% ../../nbs/support/files/tables.ipynb #4e7d1c79
 def _row_fault(number: int, cells: Sequence[str], layout: Layout) -> ValueError:
     for place, cell in enumerate(cells):
         where = f"line {number}, column {place + 1}"
@@ -169,7 +169,7 @@ def _numbers(rows: Sequence[Line], layout: Layout) -> Array:
         flat.extend(row)
     values = np.frombuffer(flat).reshape(len(rows), -1)
     if not (is_finite := np.isfinite(values[1:-1]).all(axis=1)).all():
-        number = rows[1 + is_finite.argmin()][0]
+        number = rows[1 + int(is_finite.argmin())][0]
         raise ValueError(f"line {number} holds a number too large for double precision.")
     return values
 

@@ -153,7 +153,7 @@ def _fit_to_subset(
     misses[rows] = process.validation_error
     return replace(process, validation_error=float(misses.mean()))
 
-# %% ../../nbs/support/functionals/gradient_fit.ipynb #295497e4
+# %% ../../nbs/support/functionals/gradient_fit.ipynb #eb14c377
 def fit_gradient_process(
     points: Array,
     values: Array,
@@ -215,7 +215,8 @@ def fit_gradient_process(
         rows: tuple[int, ...], scale: float, ridge: float
     ) -> tuple[float, GradientProcess | None]:
         step(f"on {len(rows):,} densities")
-        data = (array[list(rows)] for array in (points, labels, steps, noise))
+        part = list(rows)
+        data = points[part], labels[part], steps[part], noise[part]
         score, process = _fit_once(*data, signs, scale, ridge, ridge_ratio * ridge)
         if process is not None:
             score *= max(1, np.abs(process.weights).max() / weight_limit) ** 2

@@ -160,12 +160,12 @@ def chunks(n_rows: int, row_size: int, budget: int = 2**17) -> Iterator[slice]:
     step = max(1, budget // row_size)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
-# %% ../../nbs/support/utils/checks.ipynb #4e4b0f1f
+# %% ../../nbs/support/utils/checks.ipynb #8f414695
 def potential_table(values: ArrayLike, name: str = "potential") -> tuple[NDArray[Any], bool]:
     """Like `as_table`, but entries at the walls may be masked."""
     if _holds_masked_arrays(values):
         with suppress(ValueError, TypeError, IndexError):  # `as_table` says what is wrong
-            masked = np.ma.asarray(values)
+            masked: Any = np.ma.asarray(values)
             hidden = np.ma.getmaskarray(masked)
             if hidden.any() and not hidden[..., 1:-1].any() and hidden.shape[-1] > 2:
                 values = np.where(hidden, np.nan, masked.data)
