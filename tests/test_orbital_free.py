@@ -1,5 +1,6 @@
 """`solve_orbital_free`, against Kohn–Sham and against finite differences."""
 
+import subprocess
 import sys
 import warnings
 from functools import cache
@@ -114,6 +115,12 @@ def test_the_default_is_the_link_model_and_needs_no_orbital(system):
     assert found.energy == quietly(system, mk.pretrained_functional("links")).energy
     assert abs(found.energy - expected.energy) * KCAL < 1
     assert_allclose(found.highest_level, expected.highest_level, atol=0.06)
+
+
+@pytest.mark.slow
+def test_the_first_molecule_does_not_wait_for_scikit_learn():
+    script = "mk.solve_orbital_free(mk.molecule([4], [0])); assert 'sklearn' not in sys.modules"
+    subprocess.run([sys.executable, "-c", f"import sys, mlkedft as mk; {script}"], check=True)
 
 
 def test_unbound_electrons_are_warned_of_with_a_learned_functional():

@@ -7,12 +7,13 @@ for a batch of potentials and for one spin channel or several."""
 __all__ = ['SMALLEST_AMPLITUDE', 'density_of', 'amplitude_of', 'flat_box_amplitude', 'apply_kinetic', 'splits_off_weizsacker',
            'kinetic_and_gradient', 'ripple_stiffness', 'Interaction', 'AmplitudeEnergy']
 
-# %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #cef988c6
+# %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #da5caf1b
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpttrf, dpttrs
 
 from ..functionals.interface import SearchInterface
 from .quasi_newton import Points
@@ -47,10 +48,11 @@ def flat_box_amplitude(n_particles: int, n_points: int) -> Array:
         density = np.pad(waves - np.sin(waves * inside) / np.sin(inside), 1)
     return amplitude_of(np.atleast_2d(density))
 
-# %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #a20166e0
+# %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #d1076e39
 @lru_cache(maxsize=4)
-def _numerov_pivots(size: int) -> Array:
-    return inverse_pivots(np.full((1, size), 10 / 12), 1 / 12)
+def _numerov_factors(size: int) -> tuple[Array, Array]:
+    pivots, multipliers, _ = dpttrf(np.full(size, 10 / 12), np.full(size - 1, 1 / 12))
+    return pivots, multipliers
 
 
 def apply_kinetic(amplitude: Array) -> Array:
@@ -58,7 +60,9 @@ def apply_kinetic(amplitude: Array) -> Array:
     size = amplitude.shape[1]
     second = np.diff(amplitude, 2, prepend=0, append=0)
     second *= -0.5 * (size + 1) ** 2
-    return solve_in_place(_numerov_pivots(size).repeat(len(second), axis=0), 1 / 12, second)
+    if size == 1 or not len(second):  # LAPACK refuses an empty array
+        return second * (12 / 10)
+    return np.asarray(dpttrs(*_numerov_factors(size), second.T, overwrite_b=True)[0].T)
 
 
 def splits_off_weizsacker(functional: SearchInterface) -> bool:

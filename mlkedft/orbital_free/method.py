@@ -6,7 +6,7 @@ failed. Particles in a box and molecules share them."""
 # %% auto #0
 __all__ = ['Search', 'NO_PROJECTION', 'NOT_RELIABLE', 'Method', 'choose_method']
 
-# %% ../../nbs/support/orbital_free/method.ipynb #c5fbf41d
+# %% ../../nbs/support/orbital_free/method.ipynb #78d78e1f
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -19,12 +19,11 @@ from .amplitude import amplitude_search, derivative_mismatch
 from .guarded import GuardedSearch
 from .local_pca import LocalPCA, densities_of_count
 from .projected import ProjectedSearch
-from .second_opinion import SecondOpinion
 from .subspace import subspace_search
 from ..utils.checks import Array, Flags, check_same_grid
 from ..utils.parallel import single_threaded
 
-# %% ../../nbs/support/orbital_free/method.ipynb #a7481583
+# %% ../../nbs/support/orbital_free/method.ipynb #63a3a572
 Search = Callable[..., tuple[Array, Flags, list[Array]]]
 
 NO_PROJECTION = (
@@ -54,6 +53,9 @@ class Method:
             return None
         verdict = np.array(verdict, bool)
         if isinstance(self.search, ProjectedSearch) and verdict.any():
+            # Imported only here, to spare the other searches the import of scikit-learn.
+            from mlkedft.orbital_free.second_opinion import SecondOpinion
+
             opinion = SecondOpinion(functional, self.search.training, self.n_particles)
             ends = density[verdict]
             verdict[verdict] = opinion.agrees(

@@ -67,9 +67,9 @@ class Landscape(Protocol):
     def rescaling(self, old: Points, new: Points) -> Array | None:
         """The factor that carries a gradient from `old` over to `new`, or None for no change."""
 
-# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #04e29c1e
+# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #0e86acaf
 @compiled_sums
-def _sweep(
+def _sweep_batch(
     measure: Array,
     update: Array,
     weights: Array,
@@ -91,12 +91,28 @@ def _sweep(
                     vector[i] -= share * onto[i]
 
 
+def _sweep_one(
+    measure: Array,
+    update: Array,
+    weights: Array,
+    rows: Indices,
+    slots: Indices,
+    shares: Array,
+    vectors: Array,
+) -> None:
+    """The same for a single problem, which is not worth the wait for the compiler."""
+    for slot in slots[weights[0, slots] != 0]:
+        shares[0, slot] = weights[0, slot] * (measure[0, slot] @ vectors[0]) - shares[0, slot]
+        vectors[0] -= shares[0, slot] * update[0, slot]
+
+
 class Memory:
     """The last steps s, the changes y of the gradient, and their weights 1 / (s·y)."""
 
     def __init__(self, n_rows: int, n_values: int) -> None:
         self.steps, self.changes = np.empty((2, n_rows, MEMORY, n_values))
         self.weights, self.count = np.zeros((n_rows, MEMORY)), 0
+        self._sweep = _sweep_one if n_rows == 1 else _sweep_batch
 
     def add(self, rows: Indices, step: Array, change: Array, weight: Array) -> None:
         slot, self.count = self.count % MEMORY, self.count + 1
@@ -111,13 +127,17 @@ class Memory:
     def before(self, vectors: Array, rows: Indices) -> Array:
         """The first loop, in place. It returns what `after` needs."""
         shares, newest_first = np.zeros((len(rows), MEMORY)), self.count - 1 - np.arange(MEMORY)
-        _sweep(self.steps, self.changes, self.weights, rows, newest_first % MEMORY, shares, vectors)
+        self._sweep(
+            self.steps, self.changes, self.weights, rows, newest_first % MEMORY, shares, vectors
+        )
         return shares
 
     def after(self, vectors: Array, rows: Indices, shares: Array) -> None:
         """The second loop, in place."""
         oldest_first = self.count + np.arange(MEMORY)
-        _sweep(self.changes, self.steps, self.weights, rows, oldest_first % MEMORY, shares, vectors)
+        self._sweep(
+            self.changes, self.steps, self.weights, rows, oldest_first % MEMORY, shares, vectors
+        )
 
 
 def _direction(

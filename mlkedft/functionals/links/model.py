@@ -6,27 +6,26 @@ neighboring particles. One model serves every N, grid and box."""
 # %% auto #0
 __all__ = ['MAX_DENSITIES', 'LinkFunctional', 'shipped_links', 'from_weights']
 
-# %% ../../../nbs/support/functionals/links/model.ipynb #673f35c2
+# %% ../../../nbs/support/functionals/links/model.ipynb #0da700c3
 import copy
 from collections.abc import Iterable
-from importlib.resources import files
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from ...exact.grid import CHEMICAL_ACCURACY, HARTREE_TO_KCAL, BoxScaling
+from ...exact.grid import BoxScaling
 from ...exact.ground_states import GroundStates
 from ..classical import warn_of_jumps
 from ..interface import SearchInterface
 from ..learned import LearnedFunctional, training_data, training_potential
 from .energy import LinkEnergy, links_of
+from .in_search import LinksInSearch, shipped_weights
 from .learning import Course, Hunt, Lesson
-from .states import MOST_PER_POINT
 from .weights import LinkWeights
 from ..stiffness import unresolved_energy
-from ...utils.checks import Array, Flags, whole_number
+from ...utils.checks import Array, whole_number
 from ...utils.limits import check_limit
 from ...utils.parallel import single_threaded
 
@@ -55,7 +54,7 @@ def _lessons(states: GroundStates | Iterable[GroundStates]) -> list[Lesson]:
         lessons.append(Lesson(*data, training_potential(batch.potential, data[0], length)))
     return lessons
 
-# %% ../../../nbs/support/functionals/links/model.ipynb #27f9251a
+# %% ../../../nbs/support/functionals/links/model.ipynb #0123c015
 class LinkFunctional(LearnedFunctional):
     """T_W plus a learned term for each link between neighboring particles.
 
@@ -197,7 +196,9 @@ class LinkFunctional(LearnedFunctional):
 
     def for_search(self, box: BoxScaling) -> SearchInterface:
         check_is_fitted(self)
-        return _InSearch(self, box) if type(self) is LinkFunctional else self
+        if type(self) is not LinkFunctional:
+            return self
+        return LinksInSearch(self.weights_, box, self.fitted_box_length())
 
     def _error_bound(self, density: Array) -> Array:
         links = links_of(density)
@@ -231,45 +232,10 @@ class LinkFunctional(LearnedFunctional):
 
         return self._evaluate(spread, density, box_length)
 
-# %% ../../../nbs/support/functionals/links/model.ipynb #e15cec8c
-class _InSearch(LinkEnergy):
-    def __init__(self, model: LinkFunctional, box: BoxScaling) -> None:
-        super().__init__(model.weights_.network, is_searching=True)
-        self._model, self._box = model, box
-
-    def for_search(self, box: BoxScaling) -> SearchInterface:
-        return self._model.for_search(box)
-
-    def fitted_box_length(self) -> float | None:
-        return self._model.fitted_box_length()
-
-    def search_error_bound(self, density: Array, potential: Array) -> Array:
-        if not np.isfinite(density).all():
-            return np.full(len(density), np.inf)
-        links = self.links(density)
-        return links.total(self._model.weights_.link_bounds(links))
-
-    def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:
-        return box.energy(self.search_error_bound(density, potential)) < CHEMICAL_ACCURACY
-
-    def advice(self, density: Array) -> str | None:
-        if not np.isfinite(density).all():
-            return None
-        links = self.links(density)
-        if (links.particles_per_point > MOST_PER_POINT).any():
-            return "The grid is too coarse for this density. Use a finer one."
-        bounds = self._box.energy(links.total(self._model.weights_.link_bounds(links)))
-        each = HARTREE_TO_KCAL * (bounds / links.n_particles).max()
-        return (
-            f"The link model's errors add up, and its bound is {each:.2g} kcal/mol a particle. "
-            "Its error_density shows where it is unsure, and fine_tune can teach it."
-        )
-
-
+# %% ../../../nbs/support/functionals/links/model.ipynb #08c66674
 def shipped_links() -> LinkFunctional:
     """The model that `python -m mlkedft.training.rebuild` makes. Each call gives a new object."""
-    with (files("mlkedft") / "data/links.npz").open("rb") as file, np.load(file) as arrays:
-        return from_weights(LinkWeights.from_arrays(dict(arrays)))
+    return from_weights(shipped_weights())
 
 
 def from_weights(weights: LinkWeights) -> LinkFunctional:
