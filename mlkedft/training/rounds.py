@@ -34,25 +34,22 @@ from .molecules import molecule_states
 from ..utils.checks import Array
 from ..utils.parallel import run_tasks
 
-# %% ../../nbs/support/training/rounds.ipynb #7d12a49c
+# %% ../../nbs/support/training/rounds.ipynb #10f8f34a
 class Kind(NamedTuple):
     n_draws: int
     share: float  # of every batch
     n_hunts: int  # in each round
     hunted_share: float
-    joins: float = (
-        0.0  # after this share of the rounds; its shares then come out of the first kinds'
-    )
 
 
 # Molecules get the most, since 1 kcal/mol is a smaller share of their T.
 KINDS = {
-    "molecules": Kind(5000, 0.4, 60, 0.22),
-    "boxes": Kind(8000, 0.14, 16, 0.12),
-    "cuts": Kind(500, 0.04, 0, 0),
-    "bonds": Kind(800, 0.08, 0, 0),
-    "rows": Kind(800, 0.1, 3, 0.04, joins=0.39),
-    "far": Kind(600, 0.04, 10, 0.03, joins=0.51),
+    "molecules": Kind(5000, 0.32, 60, 0.18),
+    "boxes": Kind(8000, 0.11, 16, 0.09),
+    "cuts": Kind(500, 0.03, 0, 0),
+    "bonds": Kind(800, 0.07, 0, 0),
+    "rows": Kind(800, 0.09, 3, 0.04),
+    "far": Kind(600, 0.04, 10, 0.03),
 }
 RATE = 2e-3
 FRESH_SHARE = 0.02  # of the first states, drawn anew each round
@@ -68,19 +65,13 @@ class Recipe:
     width: int = 96
     depth: int = 4
     size: float = 1.0  # of every draw and hunt, relative to KINDS
-    n_rounds: int = 86
+    n_rounds: int = 60
     n_steady_rounds: int = 8  # at the full rate; then it falls to zero, and fresh states join
     steps_per_round: int = 3000
-    n_long_rounds: int = 44  # the later ones take two thirds of those steps
-
-    def kinds(self, index: int | None = None) -> dict[str, Kind]:
-        """The kinds of states that have joined by round `index`; by default all."""
-        done = np.inf if index is None else index / self.n_rounds
-        return {name: kind for name, kind in KINDS.items() if kind.joins <= done}
 
     def rates(self, index: int) -> Array:
         """The optimizer's rate at each step of a round."""
-        n_steps = self.steps_per_round * (3 if index < self.n_long_rounds else 2) // 3
+        n_steps = self.steps_per_round
         steps = index * n_steps + np.arange(n_steps)
         falling = (self.n_rounds - steps / n_steps) / (self.n_rounds - self.n_steady_rounds)
         return np.asarray(RATE * np.minimum(np.minimum(falling, 1) ** 1.5, (steps + 1) / WARM_UP))
@@ -88,7 +79,7 @@ class Recipe:
     def generator(self, purpose: str, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *purpose.encode(), *numbers])
 
-# %% ../../nbs/support/training/rounds.ipynb #b9160db7
+# %% ../../nbs/support/training/rounds.ipynb #ee60e830
 def _draw(kind: str, rng: np.random.Generator) -> list[GroundStates]:
     if kind == "rows" and rng.random() < 0.7:
         return [rippled(state, 6, rng) for state in solve_quietly(*lattice_potentials(rng, 2))]
@@ -117,17 +108,13 @@ def _sources(
     data: dict[str, Examples], hunted: dict[str, Examples], index: int
 ) -> list[tuple[Examples, float]]:
     """What the batches of round `index` are drawn from, and in which shares."""
-    rest = 1 - sum(
-        KINDS[name].share + KINDS[name].hunted_share for name in data if KINDS[name].joins
-    )
-    scales = {name: 1 if KINDS[name].joins else rest for name in data}
     growth = min(1.0, (index + 2) / 12)  # the first hunts must not be learned by heart
-    sources = [(part, scales[name] * KINDS[name].share) for name, part in data.items()]
+    sources = [(part, KINDS[name].share) for name, part in data.items()]
     for name, part in hunted.items():
-        sources.append((part, growth * scales[name] * KINDS[name].hunted_share))
+        sources.append((part, growth * KINDS[name].hunted_share))
     return sources
 
-# %% ../../nbs/support/training/rounds.ipynb #071b03e6
+# %% ../../nbs/support/training/rounds.ipynb #a0a747b5
 @dataclass(frozen=True)
 class Run:
     """A training run, which keeps its progress in `store` and reports it to `say`."""
@@ -142,22 +129,19 @@ class Run:
         tasks = [(min(size, count - at), self.recipe.generator(name, at)) for at in starts]
         return run_tasks(work, tasks, n_jobs=self.n_jobs, description=name)
 
-    def draw(self, purpose: str, share: float, index: int | None = None) -> dict[str, Examples]:
-        """Exact states of the kinds of round `index`: `share` times their first draw."""
+    def draw(self, purpose: str, share: float) -> dict[str, Examples]:
+        """Exact states of every kind: `share` times their first draw."""
 
         def make(name: str) -> Examples:
             count = max(2, round(share * self.recipe.size * KINDS[name].n_draws))
             work = partial(_drawn, name)
             return join(self._in_parts(work, f"{purpose}-{name}", count, _DRAWS_PER_TASK))
 
-        names = self.recipe.kinds(index)
-        data = {n: self.store.examples(f"{purpose}-{n}", partial(make, n)) for n in names}
+        data = {n: self.store.examples(f"{purpose}-{n}", partial(make, n)) for n in KINDS}
         self.say(f"{purpose}: {sum(map(len, data.values())):,} states")
         return data
 
-    def hunt(
-        self, purpose: str, network: Network, times: int = 1, index: int | None = None
-    ) -> dict[str, Examples]:
+    def hunt(self, purpose: str, network: Network, times: int = 1) -> dict[str, Examples]:
         """The states around the ends of fresh searches with `network`, of each kind."""
 
         def make(name: str) -> dict[str, Any]:
@@ -168,7 +152,7 @@ class Run:
             return vars(join([data for data, _ in parts])) | {"errors": errors}
 
         data = {}
-        for name in (name for name, kind in self.recipe.kinds(index).items() if kind.n_hunts):
+        for name in (name for name, kind in KINDS.items() if kind.n_hunts):
             stored = self.store.arrays(f"{purpose}-{name}", partial(make, name))
             errors = np.abs(stored.pop("errors"))
             data[name] = Examples(**stored)
@@ -180,16 +164,14 @@ class Run:
 
     def train(self) -> tuple[Network, dict[str, Examples]]:
         """The network in single precision, and all that it was trained on."""
-        recipe, first = self.recipe, self.draw("training", 1.0)
+        recipe, data = self.recipe, self.draw("training", 1.0)
         validation = self.draw("validation", 0.03)
-        data = {name: first.pop(name) for name in recipe.kinds(0)}
         rng = recipe.generator("start")
         network = starting_network(join(list(data.values())), recipe.width, recipe.depth, rng)
         optimizer, hunted = Soap(network.layers), dict[str, Examples]()
         for index in range(recipe.n_rounds):
-            data |= {name: first.pop(name) for name in recipe.kinds(index) if name in first}
             if index >= recipe.n_steady_rounds:
-                fresh = self.draw(f"fresh-{index}", FRESH_SHARE, index)
+                fresh = self.draw(f"fresh-{index}", FRESH_SHARE)
                 data = {kind: join([data[kind], fresh[kind]]) for kind in data}
             sources = _sources(data, hunted, index)
             rng = recipe.generator("fit", index)
@@ -201,6 +183,6 @@ class Run:
             )
             self.say(f"round {index + 1} of {recipe.n_rounds}, validation: {', '.join(errors)}")
             if index < recipe.n_rounds - 1:
-                for kind, part in self.hunt(f"hunt-{index}", network, index=index).items():
+                for kind, part in self.hunt(f"hunt-{index}", network).items():
                     hunted[kind] = join([hunted[kind], part]) if kind in hunted else part
         return network, data | {f"hunted {kind}": part for kind, part in hunted.items()}
