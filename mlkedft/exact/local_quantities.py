@@ -54,7 +54,7 @@ def _unit_energy_density(potential: Array, levels: Array, orbitals: Array) -> Ar
     slopes = np.lib.stride_tricks.sliding_window_view(padded, 7, axis=-1) @ stencil
     return np.asarray((slopes**2).sum(axis=1) / 2)
 
-# %% ../../nbs/support/exact/local_quantities.ipynb #bd6ed567
+# %% ../../nbs/support/exact/local_quantities.ipynb #46fe1910
 def _from_orbitals(formula: Callable[[Array, Array, Array], Array], states: GroundStates) -> Array:
     """`formula(potential, levels, orbitals)` in the unit box, with the shape of the density."""
     if not isinstance(states, GroundStates):
@@ -65,7 +65,7 @@ def _from_orbitals(formula: Callable[[Array, Array, Array], Array], states: Grou
     box = BoxScaling(states.grid.box_length)
     potentials, levels = np.atleast_2d(states.potential), np.atleast_2d(states.eigenvalues)
     values = np.empty(potentials.shape)
-    for rows in chunks(len(values), states.n_particles * values.shape[1]):
+    for rows in chunks(len(values), states.n_particles * potentials.shape[1]):
         potential = box.unit_energy(potentials[rows])
         if states.orbitals is None:
             solved = solve_quietly(potential, states.n_particles, orbitals=True)

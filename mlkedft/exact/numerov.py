@@ -17,7 +17,7 @@ from .safe_path import sum_states
 from ..utils.checks import Array, Flags
 from ..utils.compiled import compiled_in_place
 
-# %% ../../nbs/support/exact/numerov.ipynb #61b3d24a
+# %% ../../nbs/support/exact/numerov.ipynb #1a87d002
 LANES = 32
 Aim = tuple[float, float, float, float, float]  # what a lane carries: u, d, their slopes, the nodes
 # The lanes' variables are sections of one flat array. The compiler can then see that they do not
@@ -108,8 +108,8 @@ def _shoot_levels(
         for slot in range(width // n_rows):  # level by level, so that the lanes do not change a sum
             for point in range(size):
                 for row in range(n_rows):
-                    lane = np.uint64(slot * n_rows + row)  # unsigned, it needs no wraparound
-                    psi = state[np.uint64(_WEIGHT) + lane] * shots[point, lane]
+                    at = np.uint64(slot * n_rows + row)  # unsigned, it needs no wraparound
+                    psi = state[np.uint64(_WEIGHT) + at] * shots[point, at]
                     sums[point, row] = psi * psi + (sums[point, row] if first + slot else 0.0)
     for row in range(n_rows):
         for point in range(size):

@@ -122,7 +122,7 @@ class BindingCurve:
         known = [form.format(value) for form, value in figures.items() if math.isfinite(value)]
         return f"BindingCurve({', '.join(parts + (known or ['no minimum']))})"
 
-# %% ../../nbs/support/molecules/binding.ipynb #04d83b99
+# %% ../../nbs/support/molecules/binding.ipynb #c830624e
 _LEAST_DIP = 1e-6  # hartree; a shallower one may be noise on a flat curve
 _STEP = 0.03  # between the five distances, as a share of the bond length
 
@@ -151,7 +151,8 @@ def _minimum(energies_at: Callable[[Array], Array], near: float, scan: Array) ->
         energies = energies_at(distances)
         if not np.isfinite(energies).all():
             break
-        curve, fine = Polynomial.fit(distances, energies, 4), np.linspace(*distances[[0, -1]], 201)
+        curve = Polynomial.fit(distances, energies, 4)
+        fine = np.linspace(distances[0], distances[-1], 201)
         lowest = curve(fine).argmin()
         near = fine[lowest]
         if 25 < lowest < 175 and (stiffness := curve.deriv(2)(near)) > 0:
@@ -172,7 +173,7 @@ def _separated_energy(energy: Callable[[float, int], float], charges: Array, tot
 def _energies(results: Sequence[ElectronResult]) -> Array:
     return np.array([result.energy if result.converged else math.nan for result in results])
 
-# %% ../../nbs/support/molecules/binding.ipynb #1269f121
+# %% ../../nbs/support/molecules/binding.ipynb #26f6cb63
 @contextmanager
 def _warnings_once(seen: set[str], prefix: str = "") -> Iterator[None]:
     """Pass each kind of warning on to the user's line once, whatever its figures."""
@@ -265,7 +266,7 @@ def binding_curve(
 
     def results_at(row: Array) -> list[ElectronResult]:
         pairs = middle + np.outer(row, [-0.5, 0.5])
-        spins = {"n_electrons": n_electrons, "n_unpaired": n_unpaired}
+        spins: dict[str, Any] = {"n_electrons": n_electrons, "n_unpaired": n_unpaired}
         return list(solve([build(numbers, pair, **spins) for pair in pairs]))
 
     def atom_energy(charge: float, count: int) -> float:

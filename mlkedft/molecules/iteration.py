@@ -72,7 +72,7 @@ class Iteration:
     def occupations(self) -> Array:
         return np.concatenate([channel.occupations for channel in self.channels])
 
-# %% ../../nbs/support/molecules/iteration.ipynb #b85e5d1c
+# %% ../../nbs/support/molecules/iteration.ipynb #1ff0b72a
 MAX_EMPTY_LEVELS = 64
 
 
@@ -162,7 +162,7 @@ def _rough_density(system: ElectronSystem) -> Array:
         bumps = np.exp(-0.5 * ((points - steps) * grid.spacing / _ATOM_WIDTH) ** 2) + 1e-300
         is_inside = (points > 0) & (points < grid.n_points - 1)
         bumps *= system.charges[:, None]
-        density = np.bincount(points[is_inside], bumps[is_inside], grid.n_points)
+        density = np.bincount(points[is_inside], bumps[is_inside], grid.n_points).astype(float)
     else:
         up = system.spin_counts[0]
         density = solve_quietly(system.potential, up, box_length=grid.box_length).density

@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['nuclear_potential', 'electron_forces', 'repulsion']
 
-# %% ../../nbs/support/molecules/nuclei.ipynb #41ae70ac
+# %% ../../nbs/support/molecules/nuclei.ipynb #a87c320f
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
 from scipy import fft
 
 from ..exact.grid import Grid
 from .interactions import Interaction, padded_distances
 from ..utils.checks import Array, Indices
 
-# %% ../../nbs/support/molecules/nuclei.ipynb #c1858cb4
+# %% ../../nbs/support/molecules/nuclei.ipynb #f2d8d46f
 _DEGREE = 7
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _VALUES_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
@@ -27,7 +28,7 @@ def _places(positions: Array, grid: Grid) -> tuple[Indices, Array]:
     return cells, 2 * (steps - cells) - 1
 
 
-def _kernels(interaction: Interaction, grid: Grid) -> tuple[Array, int]:
+def _kernels(interaction: Interaction, grid: Grid) -> tuple[NDArray[np.complex128], int]:
     """The transformed potential of a unit charge, a row for each polynomial; the padded size."""
     distance = padded_distances(grid) - grid.spacing * (_NODES[:, None] + 1) / 2
     coefficients = _VALUES_TO_COEFFICIENTS @ interaction.sampled(distance, grid.spacing)

@@ -15,7 +15,7 @@ from .systems import ElectronSystem
 from ..utils import checks
 from ..utils.checks import Array
 
-# %% ../../nbs/support/molecules/start.ipynb #9f94200f
+# %% ../../nbs/support/molecules/start.ipynb #595fe43c
 # a, in 1/bohr; the bump has the variance 6/a². Set by counting steps on small molecules and chains.
 BLUR_RATE = 1.8
 
@@ -38,7 +38,9 @@ def _rough_density(system: ElectronSystem) -> Array:
     if len(system.charges):
         place = np.clip((system.positions - grid.origin) / grid.spacing - 1, 0, len(inside) - 1)
         left = place.astype(np.int64)
-        density = np.bincount(left, system.charges * (1 - place + left), len(inside) + 1)
+        density = np.bincount(left, system.charges * (1 - place + left), len(inside) + 1).astype(
+            float
+        )
         density += np.bincount(left + 1, system.charges * (place - left), len(inside) + 1)
         density = density[:-1]
     else:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SYMBOLS', 'ATOMIC_WEIGHTS', 'MAX_CHARGE', 'MAX_NUCLEI', 'Charges', 'ElectronSystem', 'nuclear_charges', 'molecule']
 
-# %% ../../nbs/support/molecules/systems.ipynb #add83973
+# %% ../../nbs/support/molecules/systems.ipynb #972b23c4
 import warnings
 from collections import Counter
 from collections.abc import Iterable
@@ -24,10 +24,12 @@ from ..utils import checks
 from ..utils.checks import Array
 from ..utils.limits import check_limit
 
-SYMBOLS = ("H", "He", "Li", "Be", "B", "C", "N", "O", "F", "Ne")
-SYMBOLS += ("Na", "Mg", "Al", "Si", "P", "S", "Cl", "Ar")
-ATOMIC_WEIGHTS = (1.008, 4.0026, 6.94, 9.0122, 10.81, 12.011, 14.007, 15.999, 18.998, 20.180)
-ATOMIC_WEIGHTS += (22.990, 24.305, 26.982, 28.085, 30.974, 32.06, 35.45, 39.95)
+_ELEMENTS = {
+    **{"H": 1.008, "He": 4.0026, "Li": 6.94, "Be": 9.0122, "B": 10.81, "C": 12.011},
+    **{"N": 14.007, "O": 15.999, "F": 18.998, "Ne": 20.180, "Na": 22.990, "Mg": 24.305},
+    **{"Al": 26.982, "Si": 28.085, "P": 30.974, "S": 32.06, "Cl": 35.45, "Ar": 39.95},
+}
+SYMBOLS, ATOMIC_WEIGHTS = tuple(_ELEMENTS), tuple(_ELEMENTS.values())
 MAX_CHARGE = 100
 MAX_NUCLEI = 50_000
 

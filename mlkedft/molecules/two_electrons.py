@@ -22,7 +22,7 @@ from .systems import ElectronSystem
 from ..utils.checks import Array
 from ..utils.limits import check_limit
 
-# %% ../../nbs/support/molecules/two_electrons.ipynb #0c901f89
+# %% ../../nbs/support/molecules/two_electrons.ipynb #f6535ab5
 MAX_POINTS = 2049  # the time grows as the cube; this takes about 1 GB
 _START_ORBITALS = 16
 
@@ -36,7 +36,7 @@ class _Pair:
         self.is_kept = ~np.tri(size, k=0 if system.n_unpaired else -1, dtype=bool)
         # Each entry off the diagonal stands for two.
         self.weights = np.where(np.eye(size, dtype=bool), 1, math.sqrt(2))[self.is_kept]
-        distances = self.spacing * np.arange(size)
+        distances = np.asarray(self.spacing * np.arange(size), dtype=float)
         self.repulsion = toeplitz(INTERACTIONS[system.interaction].sampled(distances, self.spacing))
         external = system.potential[1:-1] - system.potential[1:-1].min()
         # A higher wall keeps the electrons out no better, and would drown the levels in rounding.
@@ -82,7 +82,7 @@ class _Pair:
         # The ground state has no node above the diagonal, so it always overlaps with this.
         return np.abs(self.vector(wave + self.sign * wave.T)), float(energies[0] - free[0])
 
-# %% ../../nbs/support/molecules/two_electrons.ipynb #2a45e800
+# %% ../../nbs/support/molecules/two_electrons.ipynb #30abeae3
 _TOLERANCE = 1e-8  # of |HΨ − EΨ| in hartree; the energy's error is of the order of its square
 _MAX_ITERATIONS = 500
 
@@ -102,7 +102,7 @@ def _solve_one(system: ElectronSystem) -> TwoElectronResult:
     tolerance = max(_TOLERANCE, 1e-13 / pair.spacing**2)  # rounding, on a very fine grid
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # convergence is judged below
-        _, vector = lobpcg(
+        _, lowest = lobpcg(
             pair.hamiltonian,
             vector,
             M=precondition,
@@ -110,7 +110,7 @@ def _solve_one(system: ElectronSystem) -> TwoElectronResult:
             maxiter=_MAX_ITERATIONS,
             largest=False,
         )
-    vector = vector / np.linalg.norm(vector)
+    vector = np.asarray(lowest / np.linalg.norm(lowest), dtype=float)
     image, wave = pair.hamiltonian(vector), pair.matrix(vector)
     residual = np.linalg.norm(image - np.vdot(vector, image) * vector)
     density = np.pad(np.square(wave).sum(axis=1) * ~pair.is_wall / pair.spacing, 1)

@@ -103,7 +103,7 @@ def ripple_stiffness(functional: SearchInterface, n_particles: int, n_points: in
     stiffness = abs(float((found[1] - found[0]) / (weizsacker[1] - weizsacker[0])))
     return stiffness if np.isfinite(stiffness) else 1.0
 
-# %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #ed1fd93f
+# %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #552e7fb2
 class Interaction(NamedTuple):
     """What a search needs to know of an interaction, in the unit box.
 
@@ -208,7 +208,7 @@ class AmplitudeEnergy:
     def precondition(self, vectors: Array, points: Points, rows: Indices) -> Array:
         size = vectors.shape[-1]
         inverse = inverse_pivots(points.stiffness.reshape(-1, size), -self.hopping)
-        solved = vectors / (2 * self.counts)
+        solved: Array = vectors / (2 * self.counts)
         for values in solved:
             solve_in_place(inverse, -self.hopping, values.reshape(-1, size))
         return solved
@@ -218,8 +218,8 @@ class AmplitudeEnergy:
         return vectors
 
     def length(self, direction: Array, points: Points) -> Array:
-        squares: Array = np.vecdot(direction, direction).reshape(len(direction), -1)
-        return np.sqrt(squares.max(axis=1))
+        squares = np.vecdot(direction, direction).reshape(len(direction), -1)
+        return np.asarray(np.sqrt(squares.max(axis=1)))
 
     def move(self, points: Points, step: Array) -> Array:
         moved = points.position + step

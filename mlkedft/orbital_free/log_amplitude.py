@@ -43,7 +43,7 @@ def spread_springs(density: Array, stiffness: Array) -> Array:
     springs: Array = each[link] * behind + each[link + 1] * ahead
     return springs
 
-# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #b5f2b625
+# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #ec2f9dfc
 LONGEST_LOG_STEP = 1.0  # at any one point
 # These two gave the fewest steps with the link model, on small molecules, hydrogen chains and hard
 # boxes. To set them again, count `n_iterations`; they have no effect on the result.
@@ -95,8 +95,8 @@ class LogAmplitudeEnergy(AmplitudeEnergy):
     def length(self, direction: Array, points: Points) -> Array:
         weight = points.stiffness[:, 2]
         change = direction - np.vecdot(direction, weight)[..., None]
-        squares: Array = np.vecdot(change * change, weight)
-        return np.sqrt(squares.max(axis=1))
+        squares = np.vecdot(change * change, weight)
+        return np.asarray(np.sqrt(squares.max(axis=1)))
 
     def move(self, points: Points, step: Array) -> Array:
         # A small step is made linear in n, so that each count moves just as its spring expects.
@@ -105,7 +105,7 @@ class LogAmplitudeEnergy(AmplitudeEnergy):
         step += np.log1p(2 * small) / 2 - small
         moved = points.position + np.clip(step, -LONGEST_LOG_STEP, LONGEST_LOG_STEP)
         moved -= np.log(np.exp(2 * moved).sum(axis=-1, keepdims=True)) / 2
-        return np.fmax(moved, np.log(SMALLEST_AMPLITUDE))
+        return np.asarray(np.fmax(moved, np.log(SMALLEST_AMPLITUDE)))
 
     def rescaling(self, old: Points, new: Points) -> Array | None:
         return np.minimum(new.stiffness[:, 2] / old.stiffness[:, 2], 1)

@@ -54,7 +54,7 @@ def descend(
     by_row = np.concatenate(energies)[np.argsort(owner, kind="stable")]
     return points, converged, np.split(by_row, np.cumsum(np.bincount(owner))[:-1])
 
-# %% ../../nbs/support/orbital_free/projected.ipynb #686f7059
+# %% ../../nbs/support/orbital_free/projected.ipynb #9b24e024
 class ProjectedSearch:
     """The paper's search for `n_particles` in the unit box; call it on each batch."""
 
@@ -97,6 +97,7 @@ class ProjectedSearch:
             return energy, derivative * spacing
 
         small, first = functional.in_coordinates(self._coordinates), self._coordinates(start)
+        kinetic: Callable[[Array], tuple[Array, Array]]
         if small is not None and first is not None:
             kinetic, pull = small.value_and_gradient, pull @ self.basis.T
             training, shift = self.centered @ self.basis.T, first

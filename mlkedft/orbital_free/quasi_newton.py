@@ -18,7 +18,7 @@ MEMORY = 12  # past steps from which the curvature is estimated
 LONGEST_STEP = 0.3  # as a fraction of the radius of the sphere
 MOST_REJECTIONS = 8  # in a row, before the direction is given up
 
-# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #4fdec4a7
+# %% ../../nbs/support/orbital_free/quasi_newton.ipynb #da0e0988
 def _flat(values: Array) -> Array:
     """A view with one row for each problem."""
     return values.reshape(len(values), -1)
@@ -43,7 +43,7 @@ class Points:
 
     @property
     def is_finite(self) -> Flags:
-        return np.isfinite(self.energy + _flat(self.gradient).sum(axis=1))
+        return np.asarray(np.isfinite(self.energy + _flat(self.gradient).sum(axis=1)))
 
 
 class Landscape(Protocol):

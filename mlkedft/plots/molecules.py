@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['Item', 'Several', 'binding_curve', 'electron_density', 'convergence']
 
-# %% ../../nbs/support/plots/molecules.ipynb #73c5fe5c
+# %% ../../nbs/support/plots/molecules.ipynb #06b848cc
 from collections.abc import Iterable, Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mlkedft.molecules.results import DensityFunctionalResult, ElectronResult
 
 Item = TypeVar("Item")
-Several = Item | Iterable[Item] | Mapping[str, Item]
+Several: TypeAlias = Item | Iterable[Item] | Mapping[str, Item]
 _NAMES = {
     "KohnShamResult": "Kohn–Sham",
     "OrbitalFreeResult": "orbital-free",
@@ -30,7 +30,7 @@ _NAMES = {
 _LINE_STYLES = ("-", "--", "-.", ":")
 _MOST_SYMBOLS = 12  # more nuclei than this are drawn without their names
 
-# %% ../../nbs/support/plots/molecules.ipynb #04bfebc8
+# %% ../../nbs/support/plots/molecules.ipynb #2ba04616
 def _labelled(given: Several[Item], needed: str, kind: str) -> list[tuple[str, Item]]:
     """Each item, which must have the attribute `needed`, with its words for the legend."""
     items: list[Any] = [given]
@@ -110,7 +110,7 @@ def electron_density(results: "Several[ElectronResult]", *, ax: Axes | None = No
     labelled = _labelled(results, "spin_densities", "a result for interacting electrons")
     ax, first = axes(ax, xlabel=X_LABEL, ylabel=DENSITY_LABEL), labelled[0][1]
     rows = [(label, result.grid.x, result.density) for label, result in labelled]
-    if len(rows) == 1 and not np.allclose(*first.spin_densities, atol=1e-5):
+    if len(rows) == 1 and np.ptp(first.spin_densities, axis=0).max() > 1e-5:
         up, down = first.spin_densities
         rows += [("spin up", first.grid.x, up), ("spin down", first.grid.x, down)]
     handles, shown = [], [first.system.positions]

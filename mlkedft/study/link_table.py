@@ -7,12 +7,12 @@
 __all__ = ['HEADER', 'diatomics', 'random_molecules', 'hydrogen_chains', 'triplets', 'hard_boxes', 'Case', 'molecule_cases',
            'correlated_cases', 'box_cases', 'held_out_rows', 'table_row', 'main']
 
-# %% ../../nbs/support/study/link_table.ipynb #28a62322
+# %% ../../nbs/support/study/link_table.ipynb #8ee7de2e
 import argparse
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations_with_replacement, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,17 +31,17 @@ from .errors import score_errors
 from ..training.molecules import is_held_out
 from ..utils.checks import Array
 
-# %% ../../nbs/support/study/link_table.ipynb #67749b92
-def diatomics(n_lengths: int, held_out: bool, **options: str) -> list[ElectronSystem]:
+# %% ../../nbs/support/study/link_table.ipynb #eff40e02
+def diatomics(n_lengths: int, held_out: bool, **options: Any) -> list[ElectronSystem]:
     """Pairs of H to Be, from 0.9 to 10 bohr. H₂ is left out, since the model is exact for it."""
     pairs = list(combinations_with_replacement([1, 2, 3, 4], 2))[1:]
     chosen = [pair for pair in pairs if is_held_out(pair) == held_out]
     lengths = np.geomspace(0.9, 10, n_lengths)
-    return [molecule(pair, [0, length], **options) for pair, length in product(chosen, lengths)]  # type: ignore[arg-type]
+    return [molecule(pair, [0, length], **options) for pair, length in product(chosen, lengths)]
 
 
 def random_molecules(
-    count: int, rng: np.random.Generator, held_out: bool = True, **options: str
+    count: int, rng: np.random.Generator, held_out: bool = True, **options: Any
 ) -> list[ElectronSystem]:
     """Rows of 3 to 6 atoms with bonds of 1.5 to 5.5 bohr. About half are open shells."""
     systems: list[ElectronSystem] = []
@@ -50,7 +50,7 @@ def random_molecules(
         charges = rng.choice([1, 2, 3, 4], n_atoms, p=[0.45, 0.3, 0.15, 0.1])
         if is_held_out(charges) == held_out:
             positions = rng.uniform(1.5, 5.5, n_atoms).cumsum()
-            systems.append(molecule(charges, positions, **options))  # type: ignore[arg-type]
+            systems.append(molecule(charges, positions, **options))
     return systems
 
 
@@ -132,12 +132,13 @@ def box_cases(model: LinkFunctional, potential: Array, n_particles: int) -> Iter
         flags = bool(found.reliable[row]), bool(found.converged[row])
         yield Case(name, error * HARTREE_TO_KCAL, 100 * error / exact.kinetic_energy[row], *flags)
 
-# %% ../../nbs/support/study/link_table.ipynb #f2093e6a
+# %% ../../nbs/support/study/link_table.ipynb #124e6c89
 def held_out_rows(
     model: LinkFunctional, quick: bool = False, seed: int = 1
 ) -> Iterator[tuple[str, list[Case]]]:
     """The rows of the table, one by one."""
-    rng, soft = np.random.default_rng(seed), {"interaction": "soft-coulomb"}
+    rng = np.random.default_rng(seed)
+    soft: dict[str, Any] = {"interaction": "soft-coulomb"}
     n_lengths, n_molecules, n_boxes = (2, 4, 1) if quick else (20, 200, 8)
     numbers, sizes = ([3], [50]) if quick else (range(2, 13), [50, 101, 400])
     molecules = random_molecules(n_molecules, rng)

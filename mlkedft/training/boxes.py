@@ -12,7 +12,7 @@ from ..exact.ground_states import GroundStates, solve_quietly
 from ..functionals.links.states import log_uniform, smooth_noise
 from ..utils.checks import Array
 
-# %% ../../nbs/support/training/boxes.ipynb #869c4f8c
+# %% ../../nbs/support/training/boxes.ipynb #ca4c1f7d
 def landscape(rng: np.random.Generator, x: Array) -> Array:
     """Smooth noise, often bent so that it has plateaus or steep sides."""
     noise = smooth_noise(rng, log_uniform(rng, 0.02, 0.6, 1, 1), len(x))[0]
@@ -22,10 +22,10 @@ def landscape(rng: np.random.Generator, x: Array) -> Array:
 
 def bumps(rng: np.random.Generator, x: Array) -> Array:
     """Two to five bumps and dips of unlike heights, with pointed to flat tops."""
-    count = rng.integers(2, 6)
+    count = int(rng.integers(2, 6))
     distance = np.abs(x - rng.random((count, 1))) / log_uniform(rng, 0.008, 0.25, count, 1)
     heights = log_uniform(rng, 0.02, 1, count) * rng.choice([-1, 1, 1], count)
-    total: Array = heights @ np.exp(-(distance ** log_uniform(rng, 1.3, 8, count, 1)))
+    total: Array = heights @ np.exp(-np.power(distance, log_uniform(rng, 1.3, 8, count, 1)))
     return total
 
 
@@ -44,7 +44,7 @@ def bowl(rng: np.random.Generator, x: Array) -> Array:
     offset = x - rng.uniform(0.3, 0.7)
     shape: Array = np.abs(2 * offset) ** np.where(offset < 0, *log_uniform(rng, 1, 6, 2))
     hump = np.exp(-(((x - rng.uniform(0.4, 0.6)) / rng.uniform(0.04, 0.25)) ** 2))
-    return shape + rng.choice([0, 1]) * log_uniform(rng, 0.01, 1) * hump
+    return np.asarray(shape + rng.choice([0, 1]) * log_uniform(rng, 0.01, 1) * hump)
 
 
 def box_potentials(rng: np.random.Generator, count: int) -> tuple[Array, int]:

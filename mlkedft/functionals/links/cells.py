@@ -13,7 +13,7 @@ import numpy as np
 from ...utils.checks import Array, Indices
 from ...utils.compiled import compiled_in_place
 
-# %% ../../../nbs/support/functionals/links/cells.ipynb #48eac226
+# %% ../../../nbs/support/functionals/links/cells.ipynb #f7d60566
 N_WINDOWS = 8
 N_MOMENTS = 5
 # In units of the cell's typical density. They are added to n wherever it divides, so that one
@@ -28,7 +28,7 @@ def running_count(density: Array) -> Array:
     """∫ˣn at each point to fourth order, for unit-box rows that vanish at the walls."""
     count: Array = np.cumsum(density, axis=1) - density / 2
     count[:, 1:-1] -= (density[:, 2:] - density[:, :-2]) / 24
-    return count / (density.shape[1] - 1)
+    return np.asarray(count / (density.shape[1] - 1))
 
 # %% ../../../nbs/support/functionals/links/cells.ipynb #db927b42
 @compiled_in_place

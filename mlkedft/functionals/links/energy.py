@@ -45,7 +45,7 @@ def pauli_and_derivative(network: Network, links: Links) -> tuple[Array, Array]:
     derivative = links.derivative(factor, fold_features(by_features), fold(by_gate))
     return links.total(links.prefactor * factor), derivative
 
-# %% ../../../nbs/support/functionals/links/energy.ipynb #0f87fcc9
+# %% ../../../nbs/support/functionals/links/energy.ipynb #4cf6c2d7
 LONG_CHAIN = 40  # particles
 
 
@@ -101,4 +101,4 @@ class LinkEnergy(BaseFunctional):
     def link_stiffness(self, density: Array) -> Array | None:
         if not np.isfinite(density).all():
             return None
-        return self.links(density).stiffness.reshape(len(density), -1)
+        return np.asarray(self.links(density).stiffness.reshape(len(density), -1))

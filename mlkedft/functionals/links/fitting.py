@@ -6,9 +6,10 @@
 __all__ = ['LARGEST_OUTPUT', 'LINKS_PER_BATCH', 'Loss', 'Examples', 'join', 'examples', 'link_factors', 'predictions',
            'absolute_error', 'laplace_likelihood', 'starting_network', 'descend']
 
-# %% ../../../nbs/support/functionals/links/fitting.ipynb #0d10b30a
+# %% ../../../nbs/support/functionals/links/fitting.ipynb #0da07a8b
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .network import Network, Pass, new_network
 from .soap import Soap
 from ...utils.checks import Array, Indices, chunks, particle_numbers
 
-# %% ../../../nbs/support/functionals/links/fitting.ipynb #daa09b8e
+# %% ../../../nbs/support/functionals/links/fitting.ipynb #cac36ea1
 @dataclass(frozen=True, eq=False, repr=False)
 class Examples:
     """States with at least one link, in single precision and each in its own unit of energy."""
@@ -69,10 +70,9 @@ def examples(density: Array, kinetic_energy: Array) -> Examples:
         unit = squares / n_particles * np.sqrt(n_particles - 1)
         target = (kinetic_energy[rows] - weizsacker_energy(density[rows])) / unit
         per_link = (links.chain.features, links.chain.gate, links.prefactor / unit[links.row])
-        features, gate, prefactor = (array.astype(np.float32) for array in per_link)
-        parts.append(
-            Examples(features, gate, prefactor, n_particles - 1, target.astype(np.float32))
-        )
+        singles: list[Any] = [array.astype(np.float32) for array in (*per_link, target)]
+        features, gate, prefactor, target = singles
+        parts.append(Examples(features, gate, prefactor, n_particles - 1, target))
     return join(parts)
 
 # %% ../../../nbs/support/functionals/links/fitting.ipynb #820e5a89

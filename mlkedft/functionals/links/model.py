@@ -54,7 +54,7 @@ def _lessons(states: GroundStates | Iterable[GroundStates]) -> list[Lesson]:
         lessons.append(Lesson(*data, training_potential(batch.potential, data[0], length)))
     return lessons
 
-# %% ../../../nbs/support/functionals/links/model.ipynb #0123c015
+# %% ../../../nbs/support/functionals/links/model.ipynb #e722e8be
 class LinkFunctional(LearnedFunctional):
     """T_W plus a learned term for each link between neighboring particles.
 
@@ -151,7 +151,7 @@ class LinkFunctional(LearnedFunctional):
         """
         self.weights_ = self._learn(_lessons(states), hunt)
         for name in ("box_length_", "particle_range_"):  # of an earlier `fit`
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         return self
 
     def fine_tune(

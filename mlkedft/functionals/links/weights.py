@@ -26,7 +26,7 @@ from .network import Network
 from .soap import Soap
 from ...utils.checks import Array
 
-# %% ../../../nbs/support/functionals/links/weights.ipynb #9a55acb6
+# %% ../../../nbs/support/functionals/links/weights.ipynb #6f7b7c65
 COVERAGE = 0.95  # the share of each set of validation states whose error the bound must cover
 MOST_ANCHOR_LINKS = 8000
 USUAL_FACTOR = 3.6  # of ℓ²ρ in an even density, whose Pauli energy is π²n²/6 a particle
@@ -65,9 +65,8 @@ class LinkWeights:
         strangeness = np.clip(2 * (novelty(self.network, chain) / self.reach - 1), 0, 1)
         coarseness = np.minimum(links.particles_per_point / COARSEST, 2) ** 6
         expected = link_factors(self.error_network, chain)
-        return links.prefactor * (
-            self.margin * expected + (strangeness + coarseness) * USUAL_FACTOR
-        )
+        factors = self.margin * expected + (strangeness + coarseness) * USUAL_FACTOR
+        return np.asarray(links.prefactor * factors)
 
     def to_arrays(self) -> dict[str, Array]:
         """Everything by name, in the precision that it was trained in; the anchors in half."""
