@@ -34,7 +34,7 @@ from .molecules import molecule_states
 from ..utils.checks import Array
 from ..utils.parallel import run_tasks
 
-# %% ../../nbs/support/training/rounds.ipynb #10f8f34a
+# %% ../../nbs/support/training/rounds.ipynb #9e3c66ec
 class Kind(NamedTuple):
     n_draws: int
     share: float  # of every batch
@@ -65,7 +65,7 @@ class Recipe:
     width: int = 96
     depth: int = 4
     size: float = 1.0  # of every draw and hunt, relative to KINDS
-    n_rounds: int = 60
+    n_rounds: int = 80
     n_steady_rounds: int = 8  # at the full rate; then it falls to zero, and fresh states join
     steps_per_round: int = 3000
 
