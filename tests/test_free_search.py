@@ -70,7 +70,7 @@ def search(functional, potential, n_particles, start=None, **options):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_weizsacker_reproduces_the_solver(shape, n_points):
     potential = SHAPES[shape](mk.Grid(n_points).x)
-    exact = mk.solve(potential, 1)
+    exact = solve_quietly(potential, 1)
     density, converged, history = search(mk.VonWeizsacker(), potential, 1)
     assert converged.all()
     assert_allclose(density[0], exact.density, atol=1e-5 * exact.density.max())
@@ -110,7 +110,7 @@ def test_weizsacker_reproduces_the_solver_on_random_potentials(seed, n_points, e
     potential = np.random.default_rng(seed).normal(0, 10**exponent, n_points)
     _, converged, history = search(mk.VonWeizsacker(), potential, 1)
     assert converged.all()
-    assert_allclose(history[0][-1], mk.solve(potential, 1).energy, rtol=1e-8, atol=1e-8)
+    assert_allclose(history[0][-1], solve_quietly(potential, 1).energy, rtol=1e-8, atol=1e-8)
 
 
 def test_other_box_length():

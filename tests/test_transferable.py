@@ -12,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_val_score
 
 import mlkedft as mk
+from mlkedft.exact.ground_states import solve_quietly
 from mlkedft.functionals.flat_box import flat_box
 from mlkedft.functionals.transferable.description import Description, pauli_and_derivative
 from mlkedft.functionals.transferable.stretch import PlainStretch
@@ -34,7 +35,8 @@ def fit(states, **parameters):
 
 def draw(n_potentials, n_particles, seed, n_points=500):
     family = mk.GaussianDips.expanded()
-    return mk.solve(family.sample(n_potentials, seed=seed, grid=mk.Grid(n_points)), n_particles)
+    potentials = family.sample(n_potentials, seed=seed, grid=mk.Grid(n_points))
+    return solve_quietly(potentials, n_particles)  # some grids are coarse on purpose
 
 
 @pytest.fixture(scope="module")

@@ -5,26 +5,20 @@
 # %% auto #0
 __all__ = ['HARTREE_TO_KCAL', 'CHEMICAL_ACCURACY', 'Grid', 'BoxScaling']
 
-# %% ../../nbs/support/exact/grid.ipynb #4377431b
+# %% ../../nbs/support/exact/grid.ipynb #6251bad1
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlkedft.utils.checks import (
-    Array,
-    check_same_grid,
-    finite_number,
-    positive_number,
-    real_array,
-    whole_number,
-)
+from ..utils import checks
+from ..utils.checks import Array
 from ..utils.limits import MAX_GRID_POINTS, check_limit
 
 HARTREE_TO_KCAL = 627.5095
 CHEMICAL_ACCURACY = 1 / HARTREE_TO_KCAL  # 1 kcal/mol, in hartree
 
-# %% ../../nbs/support/exact/grid.ipynb #3eb3439e
+# %% ../../nbs/support/exact/grid.ipynb #4bb10acd
 @dataclass(frozen=True)
 class Grid:
     """Evenly spaced points in a box. Both walls are grid points.
@@ -53,9 +47,13 @@ class Grid:
     origin: float = 0.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "n_points", whole_number(self.n_points, "n_points", minimum=3))
-        object.__setattr__(self, "box_length", positive_number(self.box_length, "box_length"))
-        object.__setattr__(self, "origin", finite_number(self.origin, "origin"))
+        object.__setattr__(
+            self, "n_points", checks.whole_number(self.n_points, "n_points", minimum=3)
+        )
+        object.__setattr__(
+            self, "box_length", checks.positive_number(self.box_length, "box_length")
+        )
+        object.__setattr__(self, "origin", checks.finite_number(self.origin, "origin"))
         check_limit("n_points", self.n_points, MAX_GRID_POINTS, "Use a coarser grid.")
 
     @property
@@ -70,13 +68,13 @@ class Grid:
 
     def integrate(self, values: ArrayLike) -> Array:
         """Trapezoidal integral over the last axis: (..., n_points) gives (...)."""
-        array = np.atleast_1d(real_array(values, "values"))
-        check_same_grid(array.shape[-1], self.n_points, "values", "this Grid")
+        array = np.atleast_1d(checks.real_array(values, "values"))
+        checks.check_same_grid(array.shape[-1], self.n_points, "values", "this Grid")
         walls = np.add(array[..., 0], array[..., -1], dtype=np.float64)
         integral: Array = (array.sum(axis=-1, dtype=np.float64) - walls / 2) * self.spacing
         return integral
 
-# %% ../../nbs/support/exact/grid.ipynb #3d86cd9e
+# %% ../../nbs/support/exact/grid.ipynb #ed6099f7
 class BoxScaling:
     """The exact map between a box of `box_length` bohr and the unit box.
 
@@ -84,7 +82,7 @@ class BoxScaling:
     """
 
     def __init__(self, box_length: float) -> None:
-        self.box_length = positive_number(box_length, "box_length")
+        self.box_length = checks.positive_number(box_length, "box_length")
         if not 1e-30 <= self.box_length <= 1e30:
             raise ValueError(f"box_length must lie between 1e-30 and 1e30, found {box_length!r}.")
 

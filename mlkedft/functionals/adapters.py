@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OnGrid', 'as_functional']
 
-# %% ../../nbs/support/functionals/adapters.ipynb #4bdcccc8
+# %% ../../nbs/support/functionals/adapters.ipynb #728ff174
 import inspect
 import warnings
 from collections.abc import Callable
@@ -16,13 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..exact.grid import BoxScaling, Grid
+from . import differences
 from .base import BaseFunctional
-from mlkedft.functionals.differences import (
-    REGRESSOR_STEP,
-    amplitude_steps,
-    differentiate,
-    even_steps,
-)
+from .differences import REGRESSOR_STEP
 from .fitted_box import COUNT_TOLERANCE, particle_counts
 from .foreign import BoxedFunctional, as_base_functional, each_row
 from .interface import Functional
@@ -30,7 +26,7 @@ from ..utils.checks import Array, check_same_grid, real_array
 
 OnGrid = Callable[[Array, Grid], Any]
 
-# %% ../../nbs/support/functionals/adapters.ipynb #89105f67
+# %% ../../nbs/support/functionals/adapters.ipynb #7fcd9e7d
 class _Adapter(BoxedFunctional):
     """A model that sees densities in a box of its own. Its derivative is given or estimated."""
 
@@ -75,12 +71,12 @@ class _Function(_Adapter):
         with np.errstate(over="ignore"):
             is_single = value == value.astype(np.float32) and value != value.astype(np.float16)
         precision = float(np.finfo(np.float32 if is_single else np.float64).eps)
-        steps = amplitude_steps(density, precision**0.25)
-        return differentiate(
+        steps = differences.amplitude_steps(density, precision**0.25)
+        return differences.differentiate(
             lambda rows: self._energies(rows, grid), density, steps, grid.spacing, 4 * precision
         )
 
-# %% ../../nbs/support/functionals/adapters.ipynb #d0da9c43
+# %% ../../nbs/support/functionals/adapters.ipynb #bc193f3a
 def _stages(model: Any) -> list[Any]:
     """The estimators that a density passes through, in order."""
     model = getattr(model, "best_estimator_", getattr(model, "regressor_", model))
@@ -161,15 +157,15 @@ class _Regressor(_Adapter):
 
     def _estimate(self, density: Array, grid: Grid) -> Array:
         def slope(steps: tuple[Array, Array]) -> Array:
-            return differentiate(
+            return differences.differentiate(
                 lambda rows: self._energies(rows, grid), density, steps, grid.spacing
             )
 
         # A pipeline that takes a root or a logarithm fails on the negative values of even steps.
         with suppress(ValueError), np.errstate(all="ignore"):
-            if np.isfinite(found := slope(even_steps(density))).all():
+            if np.isfinite(found := slope(differences.even_steps(density))).all():
                 return found
-        return slope(amplitude_steps(density, REGRESSOR_STEP / 2))
+        return slope(differences.amplitude_steps(density, REGRESSOR_STEP / 2))
 
 # %% ../../nbs/support/functionals/adapters.ipynb #61e8c39b
 def _check_function(function: Any, name: str) -> None:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BoxedFunctional', 'each_row', 'scaling_error', 'as_base_functional']
 
-# %% ../../nbs/support/functionals/foreign.ipynb #a6575554
+# %% ../../nbs/support/functionals/foreign.ipynb #05416fab
 import warnings
 from collections.abc import Callable
 from copy import copy
@@ -16,14 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..exact.grid import BoxScaling
+from . import interface
 from .base import BaseFunctional
-from mlkedft.functionals.interface import (
-    Functional,
-    HasVerdict,
-    SearchInterface,
-    ask_verdict,
-    takes_box_length,
-)
+from .interface import Functional, HasVerdict, SearchInterface
 from ..utils.checks import Array, Flags, real_array
 
 # %% ../../nbs/support/functionals/foreign.ipynb #b17866b8
@@ -68,13 +63,15 @@ def scaling_error(functional: SearchInterface, n_points: int, n_particles: int) 
         return 0.0
     return float(error) if error > 2e-4 + ((x[1] - x[0]) / widths[1]) ** 2 else 0.0
 
-# %% ../../nbs/support/functionals/foreign.ipynb #d8f2ce66
+# %% ../../nbs/support/functionals/foreign.ipynb #f57fce3b
 class _UserFunctional(BoxedFunctional):
     def __init__(self, functional: Functional) -> None:
         self.functional = functional
         self.inherited = functional if isinstance(functional, BaseFunctional) else SearchInterface()
         names = "predict", "derivative"
-        self.in_true_box = {name for name in names if takes_box_length(getattr(functional, name))}
+        self.in_true_box = {
+            name for name in names if interface.takes_box_length(getattr(functional, name))
+        }
 
     def __repr__(self) -> str:
         return repr(self.functional)
@@ -127,13 +124,13 @@ class _UserFunctional(BoxedFunctional):
             return self.functional.vouches(density, potential, box)
         if not isinstance(self.functional, HasVerdict):
             return None
-        return ask_verdict(self.functional, density, box)
+        return interface.ask_verdict(self.functional, density, box)
 
 
 class _UserFunctionalWithVerdict(_UserFunctional):
     def is_reliable(self, density: ArrayLike, *, box_length: float | None = None) -> Flags:
         return self._evaluate(
-            partial(ask_verdict, cast(HasVerdict, self.functional)), density, box_length
+            partial(interface.ask_verdict, cast(HasVerdict, self.functional)), density, box_length
         )
 
 

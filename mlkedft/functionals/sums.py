@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FunctionalSum']
 
-# %% ../../nbs/support/functionals/sums.ipynb #e535e1cb
+# %% ../../nbs/support/functionals/sums.ipynb #ab3d4acb
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -15,15 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..exact.grid import BoxScaling
+from . import interface
 from .base import BaseFunctional
 from .foreign import as_base_functional
-from mlkedft.functionals.interface import (
-    Functional,
-    HasVerdict,
-    Restriction,
-    SearchInterface,
-    ask_verdict,
-)
+from .interface import Functional, HasVerdict, Restriction, SearchInterface
 from ..utils.checks import Array, Flags, finite_number
 
 # %% ../../nbs/support/functionals/sums.ipynb #9d7296c8
@@ -41,7 +36,7 @@ class _RestrictedSum:
     def value_and_gradient(self, points: Array) -> tuple[Array, Array]:
         return _add_pairs((weight, part.value_and_gradient(points)) for weight, part in self.terms)
 
-# %% ../../nbs/support/functionals/sums.ipynb #93456951
+# %% ../../nbs/support/functionals/sums.ipynb #5295ac42
 class FunctionalSum(BaseFunctional):
     """A weighted sum of functionals, as `+`, `-`, `*` and `/` build it.
 
@@ -214,7 +209,7 @@ class FunctionalSum(BaseFunctional):
         def verdict(unit: Array, box: BoxScaling) -> Flags:
             agreed = np.full(len(unit), self.has_verdict())
             for _, part in self._terms if agreed.any() else ():
-                agreed &= ask_verdict(part, unit, box)
+                agreed &= interface.ask_verdict(part, unit, box)
             return agreed
 
         return self._evaluate(verdict, density, box_length)

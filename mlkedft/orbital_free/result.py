@@ -14,9 +14,19 @@ from ..exact.grid import Grid
 from ..utils.batch import Batch
 from ..utils.checks import Array, Flags, Indices
 
-# %% ../../nbs/support/orbital_free/result.ipynb #aaff11a1
+# %% ../../nbs/support/orbital_free/result.ipynb #889c6c7c
 class SearchWarning(UserWarning):
-    """A search did not converge, or it ended where the functional is not reliable."""
+    """A search did not converge, or it ended where the functional is not reliable.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import mlkedft as mk
+    >>> with warnings.catch_warnings(action="ignore", category=mk.SearchWarning):
+    ...     found = mk.minimize_energy(mk.VonWeizsacker(), 50 * mk.Grid().x, 1, max_iterations=1)
+    >>> bool(found.converged)
+    False
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +56,13 @@ class SearchResult(Batch):
         The total energy at the start and after each step. For a batch, a tuple of such arrays.
     n_particles : int
     grid : Grid
+
+    Examples
+    --------
+    >>> import mlkedft as mk
+    >>> found = mk.minimize_energy(mk.VonWeizsacker(), [0.0] * 101, n_particles=1)
+    >>> bool(found.converged), round(float(found.energy), 4)  # π²/2
+    (True, 4.9348)
     """
 
     potential: Array

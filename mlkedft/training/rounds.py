@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['KINDS', 'RATE', 'FRESH_SHARE', 'WARM_UP', 'Kind', 'Recipe', 'Run']
 
-# %% ../../nbs/support/training/rounds.ipynb #aa14049a
+# %% ../../nbs/support/training/rounds.ipynb #2cb21c5f
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,15 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..exact.ground_states import GroundStates, solve_quietly
+from ..functionals.links import fitting
 from ..functionals.links.energy import LinkEnergy
-from mlkedft.functionals.links.fitting import (
-    Examples,
-    descend,
-    examples,
-    join,
-    predictions,
-    starting_network,
-)
+from ..functionals.links.fitting import Examples
 from ..functionals.links.network import Network
 from ..functionals.links.soap import Soap
 from ..functionals.links.states import labelled, rippled
@@ -79,7 +73,7 @@ class Recipe:
     def generator(self, purpose: str, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *purpose.encode(), *numbers])
 
-# %% ../../nbs/support/training/rounds.ipynb #ee60e830
+# %% ../../nbs/support/training/rounds.ipynb #d776f5d8
 def _draw(kind: str, rng: np.random.Generator) -> list[GroundStates]:
     if kind == "rows" and rng.random() < 0.7:
         return [rippled(state, 6, rng) for state in solve_quietly(*lattice_potentials(rng, 2))]
@@ -90,7 +84,7 @@ def _draw(kind: str, rng: np.random.Generator) -> list[GroundStates]:
 
 def _drawn(kind: str, count: int, rng: np.random.Generator) -> Examples:
     if kind == "far":
-        return join([examples(*far_fragments(rng, 24)) for _ in range(count)])
+        return fitting.join([fitting.examples(*far_fragments(rng, 24)) for _ in range(count)])
     return labelled(states for _ in range(count) for states in _draw(kind, rng))
 
 
@@ -114,7 +108,7 @@ def _sources(
         sources.append((part, growth * KINDS[name].hunted_share))
     return sources
 
-# %% ../../nbs/support/training/rounds.ipynb #a0a747b5
+# %% ../../nbs/support/training/rounds.ipynb #269e8744
 @dataclass(frozen=True)
 class Run:
     """A training run, which keeps its progress in `store` and reports it to `say`."""
@@ -135,7 +129,7 @@ class Run:
         def make(name: str) -> Examples:
             count = max(2, round(share * self.recipe.size * KINDS[name].n_draws))
             work = partial(_drawn, name)
-            return join(self._in_parts(work, f"{purpose}-{name}", count, _DRAWS_PER_TASK))
+            return fitting.join(self._in_parts(work, f"{purpose}-{name}", count, _DRAWS_PER_TASK))
 
         data = {n: self.store.examples(f"{purpose}-{n}", partial(make, n)) for n in KINDS}
         self.say(f"{purpose}: {sum(map(len, data.values())):,} states")
@@ -149,7 +143,7 @@ class Run:
             work = partial(_hunted, name, network.astype(np.float64))
             parts = self._in_parts(work, f"{purpose}-{name}", count, _HUNTS_PER_TASK)
             errors = np.concatenate([errors for _, errors in parts])
-            return vars(join([data for data, _ in parts])) | {"errors": errors}
+            return vars(fitting.join([data for data, _ in parts])) | {"errors": errors}
 
         data = {}
         for name in (name for name, kind in KINDS.items() if kind.n_hunts):
@@ -167,22 +161,24 @@ class Run:
         recipe, data = self.recipe, self.draw("training", 1.0)
         validation = self.draw("validation", 0.03)
         rng = recipe.generator("start")
-        network = starting_network(join(list(data.values())), recipe.width, recipe.depth, rng)
+        network = fitting.starting_network(
+            fitting.join(list(data.values())), recipe.width, recipe.depth, rng
+        )
         optimizer, hunted = Soap(network.layers), dict[str, Examples]()
         for index in range(recipe.n_rounds):
             if index >= recipe.n_steady_rounds:
                 fresh = self.draw(f"fresh-{index}", FRESH_SHARE)
-                data = {kind: join([data[kind], fresh[kind]]) for kind in data}
+                data = {kind: fitting.join([data[kind], fresh[kind]]) for kind in data}
             sources = _sources(data, hunted, index)
             rng = recipe.generator("fit", index)
-            fit = partial(descend, network, optimizer, sources, recipe.rates(index), rng)
+            fit = partial(fitting.descend, network, optimizer, sources, recipe.rates(index), rng)
             self.store.advance(f"fit-{index}", network, optimizer, fit)
             errors = (
-                f"{kind} {np.abs(predictions(network, part) - part.target).mean():.5f}"
+                f"{kind} {np.abs(fitting.predictions(network, part) - part.target).mean():.5f}"
                 for kind, part in validation.items()
             )
             self.say(f"round {index + 1} of {recipe.n_rounds}, validation: {', '.join(errors)}")
             if index < recipe.n_rounds - 1:
                 for kind, part in self.hunt(f"hunt-{index}", network).items():
-                    hunted[kind] = join([hunted[kind], part]) if kind in hunted else part
+                    hunted[kind] = fitting.join([hunted[kind], part]) if kind in hunted else part
         return network, data | {f"hunted {kind}": part for kind, part in hunted.items()}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Hunt', 'MOST_CENTERS', 'UNHUNTED', 'Lesson', 'Course']
 
-# %% ../../../nbs/support/functionals/links/learning.ipynb #b3663a54
+# %% ../../../nbs/support/functionals/links/learning.ipynb #ceb88490
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,15 +14,9 @@ import numpy as np
 
 from ...exact.ground_states import GroundStates, solve_quietly
 from ..base import BaseFunctional
+from . import fitting
 from .energy import LinkEnergy
-from mlkedft.functionals.links.fitting import (
-    Examples,
-    descend,
-    examples,
-    join,
-    predictions,
-    starting_network,
-)
+from .fitting import Examples
 from .network import Network
 from .soap import Soap
 from .states import MOST_PER_POINT, labelled, rippled, state_of
@@ -106,7 +100,7 @@ def _surroundings(
     each = max(1, round(min(count, _MOST_ORBITAL_VALUES / size) / len(centers)))
     return labelled(rippled(state, each, rng) for state in centers)
 
-# %% ../../../nbs/support/functionals/links/learning.ipynb #a47f8c6b
+# %% ../../../nbs/support/functionals/links/learning.ipynb #871ac44a
 @dataclass(frozen=True)
 class Course:
     """How to learn: the network's size if there is no `start`, and the amount of work."""
@@ -139,8 +133,8 @@ class Course:
         with progress("Fitting the links", _N_ROUNDS) as step:
             for index, part in enumerate(np.array_split(rates, _N_ROUNDS)):
                 hunted += self._hunted(network, centers, rng) if index else []
-                extra = [(join(hunted), 0.2)] if hunted else []
-                descend(network, optimizer, sources + extra, part, rng)
+                extra = [(fitting.join(hunted), 0.2)] if hunted else []
+                fitting.descend(network, optimizer, sources + extra, part, rng)
                 step()
 
     def learn(self, lessons: Sequence[Lesson], rng: np.random.Generator) -> LinkWeights:
@@ -150,26 +144,30 @@ class Course:
                 "No training state has two or more particles. For one particle the model is exact, "
                 "and has nothing to learn."
             )
-        given = join([examples(lesson.density, lesson.energy) for lesson in lessons])
+        given = fitting.join(
+            [fitting.examples(lesson.density, lesson.energy) for lesson in lessons]
+        )
         order, n_kept = rng.permutation(len(given)), len(given) // 8
         centers = _centers(lessons, order[n_kept:])
         kept_centers = _centers(lessons, order[: min(n_kept, MOST_CENTERS // 8)]) or centers
         near = _surroundings(centers, self.n_ripples, rng)
         sources = [(given.take(order[n_kept:]), 0.2), (near, 0.8 if self.start is None else 0.4)]
         if self.start is None:
-            network = starting_network(near, self.width, self.depth, rng)
+            network = fitting.starting_network(near, self.width, self.depth, rng)
         else:
             network, anchors = self.start.network.astype(np.float32), self.start.anchors
-            anchors = replace(anchors, target=predictions(network, anchors).astype(np.float32))
+            anchors = replace(
+                anchors, target=fitting.predictions(network, anchors).astype(np.float32)
+            )
             sources.append((anchors, 0.4))
         self._fit(network, sources, centers, rng)
 
         n_unseen = max(self.n_ripples / 2, 3 * len(centers))
         unseen = [_surroundings(centers, n_unseen, rng)]
         unseen += self._hunted(network, centers, rng)
-        errors = [(errors_of(network, join(unseen)), 1.0 if self.start is None else 0.4)]
+        errors = [(errors_of(network, fitting.join(unseen)), 1.0 if self.start is None else 0.4)]
         if self.start is not None:  # the old error, and the drift since
-            old = predictions(self.start.error_network.astype(np.float32), anchors)
+            old = fitting.predictions(self.start.error_network.astype(np.float32), anchors)
             old = old * self.start.margin / 3 + 2 * errors_of(network, anchors).target
             errors.append((replace(anchors, target=old.astype(np.float32)), 0.6))
         validation = [_surroundings(kept_centers, max(n_unseen / 4, 3 * len(kept_centers)), rng)]

@@ -6,27 +6,20 @@
 __all__ = ['COVERAGE', 'MOST_ANCHOR_LINKS', 'USUAL_FACTOR', 'COARSEST', 'novelty', 'LinkWeights', 'falling_rates', 'errors_of',
            'sample', 'calibrated']
 
-# %% ../../../nbs/support/functionals/links/weights.ipynb #3ae8643a
+# %% ../../../nbs/support/functionals/links/weights.ipynb #6de04025
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from . import fitting
 from .features import Chain, Links
-from mlkedft.functionals.links.fitting import (
-    Examples,
-    descend,
-    join,
-    laplace_likelihood,
-    link_factors,
-    predictions,
-    starting_network,
-)
+from .fitting import Examples
 from .network import Network
 from .soap import Soap
 from ...utils.checks import Array
 
-# %% ../../../nbs/support/functionals/links/weights.ipynb #6f7b7c65
+# %% ../../../nbs/support/functionals/links/weights.ipynb #1fd4cb76
 COVERAGE = 0.95  # the share of each set of validation states whose error the bound must cover
 MOST_ANCHOR_LINKS = 8000
 USUAL_FACTOR = 3.6  # of ℓ²ρ in an even density, whose Pauli energy is π²n²/6 a particle
@@ -64,7 +57,7 @@ class LinkWeights:
         chain = links.chain
         strangeness = np.clip(2 * (novelty(self.network, chain) / self.reach - 1), 0, 1)
         coarseness = np.minimum(links.particles_per_point / COARSEST, 2) ** 6
-        expected = link_factors(self.error_network, chain)
+        expected = fitting.link_factors(self.error_network, chain)
         factors = self.margin * expected + (strangeness + coarseness) * USUAL_FACTOR
         return np.asarray(links.prefactor * factors)
 
@@ -89,7 +82,7 @@ class LinkWeights:
             replace(anchors, features=anchors.features.astype(np.float32)),
         )
 
-# %% ../../../nbs/support/functionals/links/weights.ipynb #9954f853
+# %% ../../../nbs/support/functionals/links/weights.ipynb #24b22090
 _ERROR_WIDTH, _ERROR_DEPTH, _ERROR_RATE = 36, 2, 3e-3
 
 
@@ -101,7 +94,7 @@ def falling_rates(highest: float, n_steps: int) -> Array:
 
 def errors_of(network: Network, data: Examples) -> Examples:
     """The same states, with the network's absolute errors as their targets."""
-    errors = np.abs(predictions(network, data) - data.target)
+    errors = np.abs(fitting.predictions(network, data) - data.target)
     return replace(data, target=errors.astype(np.float32))
 
 
@@ -122,12 +115,14 @@ def calibrated(
 
     `errors` are from `errors_of`, each with its share of a batch. `validation` are other states.
     """
-    pooled = join([sample(data, share * 200_000, rng) for data, share in errors])
-    error_network = starting_network(pooled, _ERROR_WIDTH, _ERROR_DEPTH, rng)
+    pooled = fitting.join([sample(data, share * 200_000, rng) for data, share in errors])
+    error_network = fitting.starting_network(pooled, _ERROR_WIDTH, _ERROR_DEPTH, rng)
     rates = falling_rates(_ERROR_RATE, n_steps)
-    descend(error_network, Soap(error_network.layers), errors, rates, rng, laplace_likelihood)
+    fitting.descend(
+        error_network, Soap(error_network.layers), errors, rates, rng, fitting.laplace_likelihood
+    )
     ratios = (
-        errors_of(network, data).target / (predictions(error_network, data) + 1e-6)
+        errors_of(network, data).target / (fitting.predictions(error_network, data) + 1e-6)
         for data in validation
     )
     return LinkWeights(
@@ -135,5 +130,7 @@ def calibrated(
         error_network.astype(np.float64),
         margin=max(2.0, *(float(np.quantile(ratio, COVERAGE)) for ratio in ratios)),
         reach=float(np.quantile(novelty(network, pooled.chain), 0.999)),
-        anchors=join([sample(data, share * MOST_ANCHOR_LINKS, rng) for data, share in errors]),
+        anchors=fitting.join(
+            [sample(data, share * MOST_ANCHOR_LINKS, rng) for data, share in errors]
+        ),
     )
