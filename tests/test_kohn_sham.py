@@ -348,11 +348,12 @@ def test_levels_that_coincide_share_an_electron_and_say_so():
 
 
 def test_broken_symmetry_parts_the_spins_only_where_that_pays():
-    systems = [chain(2, bond) for bond in (1.6, 3.0, 3.6, 3.7, 4.0, 6.0, 24.0)]
+    systems = [chain(2, bond) for bond in (1.6, 3.0, 3.6, 3.7, 4.0, 6.0, 18.0)]
     shared, free = (mk.solve_kohn_sham(systems, break_symmetry=flag) for flag in (False, True))
     gains = np.array([one.energy - other.energy for one, other in zip(shared, free, strict=True)])
     assert_allclose(gains[:3], 0, atol=1e-10)
     assert (np.diff(gains[2:]) > 1e-5).all()
+    # Neutral atoms on a line still repel, by 0.005 kcal/mol at this distance.
     assert free[-1].energy == pytest.approx(2 * energy([1], [0.0]), abs=0.01 * KCAL)
     assert_array_equal(*shared[-1].spin_densities)
 

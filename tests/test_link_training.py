@@ -106,7 +106,9 @@ def test_the_command_fits_on_mixed_grids_and_fine_tunes(tmp_path, capsys):
 def test_no_held_out_formula_and_no_whole_charge_is_trained_on():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="grid|spacing|wall"):  # training grids are thrifty
-        trained = [made_up_molecule(rng, kind) for kind in ["molecules", "bonds", "rows", "far"] * 70]
+        trained = [
+            made_up_molecule(rng, kind) for kind in ["molecules", "bonds", "rows", "far"] * 70
+        ]
     formulas = {tuple(sorted(np.rint(system.charges))) for system in trained}
     tested = {tuple(sorted(system.charges)) for system in random_molecules(40, rng)}
     assert not formulas & (tested | {(1, 3), (2, 4), (3, 3)})

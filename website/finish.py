@@ -1,5 +1,6 @@
-"""Add to the rendered site the chapters as downloads, and the addresses of pages that moved."""
+"""Finish the rendered site: the chapters as downloads, no scripts from the web, old addresses."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -20,10 +21,18 @@ REDIRECT = """<!DOCTYPE html>
 <p>This page is now part of <a href="{0}">another chapter</a>.</p>
 </html>
 """
+# Quarto loads these for any output in HTML, in case it is a widget. Ours are plain tables.
+WIDGET_SCRIPTS = re.compile(
+    r"<script[^>]*(/npm/(jquery|requirejs)@[^>]*>|>define\('jquery'.*)</script>"
+)
 
 if __name__ == "__main__":
     (SITE / "download").mkdir(exist_ok=True)
     for chapter in CHECKOUT.glob("nbs/*.ipynb"):
         shutil.copy(chapter, SITE / "download")
+    for page in SITE.glob("nbs/**/*.html"):
+        link = f'<a href="../download/{page.stem}.ipynb" download>'
+        text = re.sub("<a data-notebook[^>]*>", link, page.read_text("utf-8"))
+        page.write_text(WIDGET_SCRIPTS.sub("", text), "utf-8")
     for old, new in MOVED.items():
         (SITE / old).write_text(REDIRECT.format(new), encoding="utf-8")

@@ -5,13 +5,9 @@ local function source_path()
   return pandoc.path.make_relative(quarto.doc.input_file, quarto.project.directory)
 end
 
-local function download_link(name)
-  -- website/finish.py puts the notebook there. Quarto takes any link that ends in .ipynb for a page,
-  -- so the dot is escaped.
-  local link = '<p class="download"><a href="../download/%s" download="%s">Download this chapter</a>'
-    .. " and run it wherever mlkedft is installed.</p>"
-  return pandoc.RawBlock("html", link:format(name:gsub("%.", "%%2E"), name))
-end
+-- Quarto takes any link to a notebook for a link to a page, so website/finish.py fills in the address.
+local DOWNLOAD = '<p class="download"><a data-notebook>Download this chapter</a>'
+  .. " and run it wherever mlkedft is installed.</p>"
 
 local function describe_image(image)
   if #image.caption > 0 and not image.attributes["fig-alt"] then
@@ -32,9 +28,8 @@ local function open_page(page)
   if first and first.t == "BlockQuote" then
     page.meta.subtitle = pandoc.MetaInlines(pandoc.utils.blocks_to_inlines(page.blocks:remove(1).content))
   end
-  local chapter = source_path():match("^nbs/(%d%d_[^/]+%.ipynb)$")
-  if chapter then
-    page.blocks:insert(1, download_link(chapter))
+  if source_path():match("^nbs/%d%d_[^/]+%.ipynb$") then
+    page.blocks:insert(1, pandoc.RawBlock("html", DOWNLOAD))
   end
   return page
 end

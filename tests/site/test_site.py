@@ -159,7 +159,7 @@ def test_chapter_shows_its_figures_and_maths_and_folds_its_solutions(page, sourc
 def test_the_sidebar_lists_every_page_and_the_chapters_in_order(page, address):
     page.goto("index.html")
     links = page.eval_on_selector_all("#quarto-sidebar a[href]", "links => links.map(a => a.href)")
-    listed = [link.removeprefix(address) for link in links]
+    listed = [re.sub("/$", "/index.html", link).removeprefix(address) for link in links]
     assert set(map(page_of, SOURCES)) <= set(listed)
     assert [name for name in listed if re.match(r"nbs/\d", name)] == list(map(page_of, CHAPTERS))
     expect(page.locator("#quarto-sidebar a[href*='support/']:visible")).to_have_count(1)
@@ -188,12 +188,12 @@ def test_the_reference_has_every_public_name(page):
 
 
 @pytest.mark.parametrize("source", sorted(CHECKOUT.glob("reference/[!i]*.qmd")), ids=page_of)
-def test_every_entry_of_the_reference_links_to_the_notebook_that_defines_it(page, source):
+def test_every_entry_of_the_reference_links_to_its_notebook(page, address, source):
     page.goto(page_of(source))
     entries = page.locator("main section.level2").all()
     assert entries
     for entry in entries:
         name = entry.get_attribute("id").split(".")[-1]
-        link = entry.locator(".source a").get_attribute("href")
-        notebook = (source.parent / link).with_suffix(".ipynb").read_text("utf-8")
+        link = entry.locator(".source a").evaluate("a => a.href").removeprefix(address)
+        notebook = (CHECKOUT / link).with_suffix(".ipynb").read_text("utf-8")
         assert re.search(rf'"((def|class) {name}\b|{name} = )', notebook), name
