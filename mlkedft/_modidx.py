@@ -223,8 +223,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                             'mlkedft/exact/matrix_form.py'),
                                            'mlkedft.exact.matrix_form.kinetic_eigenvalues': ( 'support/exact/matrix_form.html#kinetic_eigenvalues',
                                                                                               'mlkedft/exact/matrix_form.py'),
-                                           'mlkedft.exact.matrix_form.orbital_kinetic_energy': ( 'support/exact/matrix_form.html#orbital_kinetic_energy',
-                                                                                                 'mlkedft/exact/matrix_form.py'),
                                            'mlkedft.exact.matrix_form.sine_transform': ( 'support/exact/matrix_form.html#sine_transform',
                                                                                          'mlkedft/exact/matrix_form.py')},
             'mlkedft.exact.numerov': { 'mlkedft.exact.numerov._first_guess': ( 'support/exact/numerov.html#_first_guess',
