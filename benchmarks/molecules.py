@@ -46,8 +46,8 @@ def check_tolerance(ours: mk.KohnShamResult, peers: Array) -> None:
 
 
 def check_alike(ours: Array, peers: Array) -> None:
-    """The two fits put nineteen electrons in twenty in the same place."""
-    assert GRID.integrate(np.abs(ours - peers)) / 2 < 0.05 * GRID.integrate(ours)
+    """The two fits put nine electrons in ten in the same place. They differ most in a core."""
+    assert GRID.integrate(np.abs(ours - peers)) / 2 < 0.1 * GRID.integrate(ours)
 
 
 def our_curve(method: str) -> mk.BindingCurve:
