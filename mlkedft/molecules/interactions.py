@@ -6,7 +6,8 @@
 __all__ = ['INTERACTIONS', 'Interaction', 'Exponential', 'SoftCoulomb', 'padded_distances', 'InteractionTerms',
            'InteractionEnergy']
 
-# %% ../../nbs/support/molecules/interactions.ipynb #1f82d3a0
+# %% ../../nbs/support/molecules/interactions.ipynb #0e4ae63c
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,12 +21,14 @@ from . import lda
 from .lda import DECAY, STRENGTH
 from ..utils.checks import Array
 
-# %% ../../nbs/support/molecules/interactions.ipynb #4e868cac
+# %% ../../nbs/support/molecules/interactions.ipynb #d91f18fa
 class Interaction(ABC):
     """All that the solvers ask of an interaction. Distances are in bohr, energies in hartree."""
 
     exchange: Callable[[Array], tuple[Array, Array]]
     correlation: Callable[[Array, bool], tuple[Array, Array]]
+
+    reach = math.inf  # in bohr; beyond it, `pair` is lost in rounding
 
     @abstractmethod
     def pair(self, distance: Array) -> Array:
@@ -43,7 +46,7 @@ class Interaction(ABC):
     def hartree(self, grid: Grid) -> Callable[[Array], Array]:
         """The function that takes a density (n_points,) to its Hartree potential."""
 
-# %% ../../nbs/support/molecules/interactions.ipynb #00561e26
+# %% ../../nbs/support/molecules/interactions.ipynb #3954cf84
 def _cusp_correction(steps: Array) -> Array:
     """What to add to |x|/h at a distance of `steps` spacings."""
     near = steps < 2
@@ -55,6 +58,7 @@ def _cusp_correction(steps: Array) -> Array:
 
 
 class Exponential(Interaction):
+    reach = 40 / DECAY
     exchange = staticmethod(lda.exponential_exchange)
     correlation = staticmethod(lda.exponential_correlation)
 
@@ -100,11 +104,12 @@ class SoftCoulomb(Interaction):
         return lambda density: fft.irfft(kernel * fft.rfft(density, size), size)[: grid.n_points]
 
 
-def padded_distances(grid: Grid) -> Array:
-    """0, h, 2h, …, −2h, −h: long enough that a convolution by FFT does not wrap around."""
-    size = fft.next_fast_len(2 * grid.n_points - 1, real=True)
+def padded_distances(grid: Grid, reach: float = math.inf) -> Array:
+    """0, h, 2h, …, −2h, −h: long enough that a convolution by FFT does not wrap within `reach`."""
+    n_steps = math.ceil(min(reach / grid.spacing, grid.n_points - 1))
+    size = fft.next_fast_len(grid.n_points + n_steps, real=True)
     steps = np.arange(size)
-    return grid.spacing * np.where(steps < grid.n_points, steps, steps - size)
+    return grid.spacing * np.where(steps <= n_steps, steps, steps - size)
 
 
 INTERACTIONS: dict[str, Interaction] = {"exponential": Exponential(), "soft-coulomb": SoftCoulomb()}

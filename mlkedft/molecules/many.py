@@ -5,10 +5,13 @@
 # %% auto #0
 __all__ = ['Result', 'as_systems', 'solve_systems']
 
-# %% ../../nbs/support/molecules/many.ipynb #f1f49371
+# %% ../../nbs/support/molecules/many.ipynb #04fb2274
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import TypeVar
+
+import numpy as np
 
 from .doubts import doubts_about
 from .results import Solution
@@ -18,7 +21,7 @@ from ..utils.parallel import run_tasks
 
 Result = TypeVar("Result", bound=Solution)
 
-# %% ../../nbs/support/molecules/many.ipynb #a5bf1751
+# %% ../../nbs/support/molecules/many.ipynb #05f1617b
 def as_systems(system: ElectronSystem | Iterable[ElectronSystem]) -> list[ElectronSystem]:
     """One system or several, as a list."""
     systems = list(system) if isinstance(system, Iterable) else [system]
@@ -29,6 +32,16 @@ def as_systems(system: ElectronSystem | Iterable[ElectronSystem]) -> list[Electr
                 "Build one with molecule(charges, positions)."
             )
     return systems
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Spare long chains a third of their time, which would go into page faults.
+
+    glibc hands freed memory back to the system once there is twice as much as the largest block
+    freed so far, up to 32 MiB. Each step would then fetch its work arrays anew.
+    """
+    np.empty(30 * 2**20, np.uint8)  # never touched, so it takes no memory
 
 
 def solve_systems(
@@ -43,6 +56,7 @@ def solve_systems(
 
     `solve_one` travels to the workers, and should not warn. `doubts` gives the warnings.
     """
+    _keep_freed_memory()
     tasks = [(item,) for item in as_systems(system)]
     results = run_tasks(solve_one, tasks, n_jobs=n_jobs, description=description) if tasks else []
     for message in _summarize([doubts(result) for result in results]):

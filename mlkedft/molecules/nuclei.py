@@ -15,7 +15,7 @@ from ..exact.grid import Grid
 from .interactions import Interaction, padded_distances
 from ..utils.checks import Array, Indices
 
-# %% ../../nbs/support/molecules/nuclei.ipynb #f2d8d46f
+# %% ../../nbs/support/molecules/nuclei.ipynb #9e734ee4
 _DEGREE = 7
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _VALUES_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
@@ -30,9 +30,12 @@ def _places(positions: Array, grid: Grid) -> tuple[Indices, Array]:
 
 def _kernels(interaction: Interaction, grid: Grid) -> tuple[NDArray[np.complex128], int]:
     """The transformed potential of a unit charge, a row for each polynomial; the padded size."""
-    distance = padded_distances(grid) - grid.spacing * (_NODES[:, None] + 1) / 2
-    coefficients = _VALUES_TO_COEFFICIENTS @ interaction.sampled(distance, grid.spacing)
-    return fft.rfft(coefficients), distance.shape[1]
+    padded = padded_distances(grid, interaction.reach)
+    is_near = np.abs(padded) < interaction.reach
+    distance = padded[is_near] - grid.spacing * (_NODES[:, None] + 1) / 2
+    coefficients = np.zeros((len(_NODES), len(padded)))
+    coefficients[:, is_near] = _VALUES_TO_COEFFICIENTS @ interaction.sampled(distance, grid.spacing)
+    return fft.rfft(coefficients), len(padded)
 
 
 def nuclear_potential(

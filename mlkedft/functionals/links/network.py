@@ -73,12 +73,13 @@ def new_network(
     layers[-1][-1] = output
     return Network(features.mean(axis=0), whitening, tuple(layers))
 
-# %% ../../../nbs/support/functionals/links/network.ipynb #1031c770
+# %% ../../../nbs/support/functionals/links/network.ipynb #bf4497fb
 def _one_plus_tanh(u: Array) -> Array:
-    if u.dtype == np.float32:
-        return np.asarray(np.tanh(u) + 1)
-    # In double precision, NumPy's exp takes less than half the time of its tanh.
-    return np.asarray(2 / (1 + np.exp(np.minimum(-2 * u, 700))))
+    # NumPy's exp takes less than half the time of its tanh. Below −20, tanh is −1 in any precision.
+    values = np.minimum(-2 * u, 40)
+    np.exp(values, out=values)
+    values += 1
+    return np.asarray(np.divide(2, values, out=values))
 
 
 class Pass:
