@@ -15,7 +15,7 @@ from .systems import ElectronSystem
 from ..utils import checks
 from ..utils.checks import Array
 
-# %% ../../nbs/support/molecules/start.ipynb #595fe43c
+# %% ../../nbs/support/molecules/start.ipynb #113ee005
 # a, in 1/bohr; the bump has the variance 6/a². Set by counting steps on small molecules and chains.
 BLUR_RATE = 1.8
 
@@ -38,10 +38,9 @@ def _rough_density(system: ElectronSystem) -> Array:
     if len(system.charges):
         place = np.clip((system.positions - grid.origin) / grid.spacing - 1, 0, len(inside) - 1)
         left = place.astype(np.int64)
-        density = np.bincount(left, system.charges * (1 - place + left), len(inside) + 1).astype(
-            float
-        )
-        density += np.bincount(left + 1, system.charges * (place - left), len(inside) + 1)
+        density, shares = np.zeros(len(inside) + 1), system.charges * (place - left)
+        np.add.at(density, left, system.charges - shares)
+        np.add.at(density, left + 1, shares)
         density = density[:-1]
     else:
         density = _thomas_fermi(system.potential[1:-1], count / 2, grid.spacing)
