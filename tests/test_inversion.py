@@ -278,3 +278,22 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert main(["invert", "paired.csv", "--max-iterations", "1", "--out", "v.npz"]) == 1
     assert capsys.readouterr().err.count("did not converge") == 1
     assert not mk.load("v.npz").converged
+
+
+@pytest.mark.parametrize(("charge", "bond"), [(2, 6.35), (2, 10.0), (3, 6.0)])
+def test_stretched_triplets_whose_tails_end_in_noise(charge, bond):
+    system = mk.molecule([charge] * 2, [0, bond], n_electrons=2, n_unpaired=2)
+    exact, length = mk.solve_two_electrons(system), system.grid.box_length
+    found = mk.invert(exact.density, box_length=length)
+    weizsacker = mk.VonWeizsacker().predict(exact.density, box_length=length)
+    assert weizsacker < found.kinetic_energy < exact.kinetic_energy
+
+    rng, wave = np.random.default_rng(0), np.sin(np.linspace(0, 23, system.grid.n_points))
+    for floor in (
+        1e-13 * wave**2,
+        1e-11 * rng.random(len(wave)),
+        1e-9 * rng.normal(size=len(wave)),
+    ):
+        spoiled = mk.invert(np.maximum(exact.density + floor, 0), box_length=length)
+        assert spoiled.converged
+        assert_allclose(spoiled.kinetic_energy, found.kinetic_energy, atol=1e-5)

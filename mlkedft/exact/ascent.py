@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ACCEPTED_ERROR', 'MAX_ITERATIONS', 'Trial', 'solve_trial', 'curvature', 'one_particle_potential', 'first_guess',
-           'newton_step', 'aligned', 'climb', 'find_potential']
+           'newton_step', 'aligned', 'climb', 'with_plain_tails', 'find_potential']
 
 # %% ../../nbs/support/exact/ascent.ipynb #b774c3b0
 from dataclasses import dataclass, replace
@@ -52,7 +52,7 @@ def solve_trial(potential: Array, n_particles: int) -> Trial:
     inner = orbitals[:, 1:-1]
     return Trial(padded[1:-1] - levels[-1], levels - levels[-1], inner, (inner**2).sum(axis=0))
 
-# %% ../../nbs/support/exact/ascent.ipynb #fa41caf7
+# %% ../../nbs/support/exact/ascent.ipynb #e3ef869e
 def curvature(amplitude: Array) -> Array:
     """Numerov's ½ d²/dx² along the last axis, of values between the walls of the unit box."""
     size = amplitude.shape[-1]
@@ -76,6 +76,9 @@ def one_particle_potential(target: Array) -> Array:
     )
     tails = np.clip(ratio, 0, 2) * wall / 2
     tails = np.where(amplitude > 0, tails, np.maximum(tails, np.abs(potential)))
+    # Where noise levels a tail off, its curvature says zero: a basin as deep as the highest level.
+    trusted = np.flatnonzero(amplitude > faint)
+    tails = np.maximum(tails, np.interp(np.arange(len(target)), trusted, potential[trusted]))
     return np.asarray(np.where(amplitude > faint, potential, tails))
 
 
@@ -144,7 +147,22 @@ def climb(trial: Trial, target: Array, goal: float, n_steps: int, damping: float
             damping *= 6
     return replace(trial, n_iterations=n_before + n_taken)
 
-# %% ../../nbs/support/exact/ascent.ipynb #e463be66
+# %% ../../nbs/support/exact/ascent.ipynb #b7a60d64
+_TAIL_COUNT = ACCEPTED_ERROR / 5  # particles at each end; moving them costs twice that at most
+
+
+def with_plain_tails(target: Array) -> Array:
+    """`target` with each end that does not fall steadily replaced by an exponential."""
+    plain = target.copy()
+    for side in (plain, plain[::-1]):
+        counts = np.cumsum(side) / (len(side) + 1)
+        edge = int(np.searchsorted(counts, _TAIL_COUNT))
+        if (np.diff(side[: edge + 1]) < 0).any():
+            ratio = side[:edge].sum() / side[: edge + 1].sum()  # it keeps the tail's count
+            side[:edge] = side[edge] * ratio ** np.arange(edge, 0, -1)
+    return np.asarray(plain * (target.sum() / plain.sum()))
+
+# %% ../../nbs/support/exact/ascent.ipynb #fb567ab5
 def _in_stages(best: Trial, target: Array, goal: float, max_iterations: int) -> Trial:
     n_particles, share = len(best.levels), 0.3
     filling = solve_trial(np.zeros(len(target)), n_particles).density - target
@@ -191,4 +209,11 @@ def find_potential(
     best = climb(trial, target, goal, min(40, max_iterations), 0.1 if start is None else 1e-3)
     if best.error(target) < ACCEPTED_ERROR or best.n_iterations == max_iterations:
         return best
+    if not np.array_equal(plain := with_plain_tails(target), target):
+        trial = solve_trial(first_guess(plain, n_particles), n_particles)
+        n_steps = min(40, max_iterations - best.n_iterations)
+        end = climb(replace(trial, n_iterations=best.n_iterations), plain, goal, n_steps, 0.1)
+        if end.error(target) < ACCEPTED_ERROR:
+            return end
+        best = replace(best, n_iterations=end.n_iterations)
     return _in_stages(best, target, goal, max_iterations)

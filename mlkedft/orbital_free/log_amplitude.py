@@ -43,12 +43,12 @@ def spread_springs(density: Array, stiffness: Array) -> Array:
     springs: Array = each[link] * behind + each[link + 1] * ahead
     return springs
 
-# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #ec2f9dfc
+# %% ../../nbs/support/orbital_free/log_amplitude.ipynb #14557692
 LONGEST_LOG_STEP = 1.0  # at any one point
 # These two gave the fewest steps with the link model, on small molecules, hydrogen chains and hard
 # boxes. To set them again, count `n_iterations`; they have no effect on the result.
 SHIFT = 1.5  # times the mean of n² over the particles
-SPRING_SHARE = 0.2  # of a link's stiffness, since the density around it can give way
+SPRING_SHARE = 0.07  # of a link's stiffness, since the density around it can give way
 
 
 class LogAmplitudeEnergy(AmplitudeEnergy):
