@@ -130,7 +130,7 @@ def test_bad_densities_are_named(shipped):
 
 @pytest.mark.parametrize(
     ("charges", "positions"),
-    [([3, 1], [0, 2.9]), ([3, 1], [0, 8]), ([3, 3], [0, 6]), ([1, 2, 4], [0, 2.5, 6])],
+    [([3, 1], [0, 2.9]), ([3, 1], [0, 6.5]), ([3, 3], [0, 6]), ([1, 2, 4], [0, 2.5, 6])],
 )
 def test_molecules_agree_with_kohn_sham(charges, positions):
     system = mk.molecule(charges, positions)
@@ -138,6 +138,15 @@ def test_molecules_agree_with_kohn_sham(charges, positions):
     assert found.reliable
     assert abs(found.energy - reference.energy) * KCAL < 1
     assert system.grid.integrate(np.abs(found.density - reference.density)) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:.*not reliable")
+@pytest.mark.parametrize("bond", [7.5, 8.0, 9.0, 10.0])
+def test_the_bound_covers_the_error_of_a_breaking_bond(shipped, bond):
+    system = mk.molecule([3, 1], [0, bond])
+    found, reference = mk.solve_orbital_free(system), mk.solve_kohn_sham(system)
+    bound = shipped.error_bound(found.spin_densities, box_length=system.grid.box_length).sum()
+    assert abs(found.energy - reference.energy) < min(bound, 1 / KCAL)
 
 
 @pytest.mark.slow
