@@ -57,9 +57,10 @@ def cost(job: Callable[[], Any]) -> tuple[float, float]:
 
 def vector_divisions() -> str:
     """Count the divisions in the machine code of the solver's inner loop (x86-64 and ARM)."""
-    shot = numba.njit(error_model="numpy")(numerov._aiming_shot.py_func)
-    shot(np.zeros((3, numerov.LANES)), np.zeros(7 * numerov.LANES))
-    code = shot.inspect_asm(shot.signatures[0])
+    kernel = numerov._shoot_levels  # numba shows no code that it took from its cache
+    fresh = numba.njit(error_model="numpy")(kernel.py_func)
+    fresh.compile(kernel.signatures[0])
+    code = fresh.inspect_asm(fresh.signatures[0])
     vector = len(re.findall(r"divpd|fdiv\s+v|fdiv\.2d", code))
     assert vector > 0, "the solver's inner loop was not vectorized"
     return f"The solver's inner loop has {vector} vector divisions."

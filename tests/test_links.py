@@ -156,9 +156,8 @@ def test_a_long_chain_is_right_an_atom_and_says_that_errors_add_up(shipped):
         found = mk.solve_orbital_free(system)
     error = abs(found.energy - mk.solve_kohn_sham(system).energy)
     assert found.converged
-    assert (
-        error < shipped.error_bound(found.spin_densities, box_length=system.grid.box_length).sum()
-    )
+    bounds = shipped.error_bound(found.spin_densities, box_length=system.grid.box_length)
+    assert error < bounds.sum()
     assert error * KCAL / 300 < 0.3
 
 

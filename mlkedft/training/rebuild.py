@@ -20,7 +20,7 @@ from .checkpoints import Checkpoints, write_arrays
 from .rounds import KINDS, Recipe, Run
 from ..utils.parallel import single_threaded
 
-# %% ../../nbs/support/training/rebuild.ipynb #522c8cb3
+# %% ../../nbs/support/training/rebuild.ipynb #34e69f51
 def with_flag(run: Run, network: Network, seen: dict[str, Examples]) -> LinkWeights:
     """Adds the error network and the margin to a network that was trained on `seen`."""
     fresh, hunted = run.draw("unseen", 0.08), run.hunt("unseen-hunt", network, times=3)
@@ -51,7 +51,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Rebuild the shipped link model. Run the same command again to resume it."""
     parser = argparse.ArgumentParser("python -m mlkedft.training.rebuild", description=main.__doc__)
     shipped = Path(str(files("mlkedft") / "data/links.npz"))
-    parser.add_argument("folder", type=Path, help="for the checkpoints, about 1.5 GB")
+    parser.add_argument("folder", type=Path, help="for the checkpoints, about 1 GB")
     parser.add_argument("--out", type=Path, help="default: the package's own file")
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("-j", "--n-jobs", type=int, help="workers for the states and the hunts")
