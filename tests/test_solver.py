@@ -297,7 +297,7 @@ def test_a_long_chain_has_the_levels_of_its_band():
 
 
 def test_too_much_work_is_refused_at_once():
-    with pytest.raises(ValueError, match="n_particles × n_points.*limit"):
+    with pytest.raises(ValueError, match=r"n_particles × n_points.*limit"):
         mk.solve(np.zeros(10**6), 10**5)
 
 

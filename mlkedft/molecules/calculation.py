@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from ..functionals.links.in_search import LinksInSearch, shipped_weights
 from numpy.typing import ArrayLike
 
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
 from ..functionals.foreign import as_base_functional
 from ..functionals.formulas import weizsacker_derivative
 from ..functionals.interface import Functional, SearchInterface
+from ..functionals.links.in_search import LinksInSearch, shipped_weights
 from .channels import Channels, search_in_turns
 from .doubts import doubts_about
 from .results import OrbitalFreeResult
