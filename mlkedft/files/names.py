@@ -39,7 +39,7 @@ _FORMULA = re.compile(r"(?<![^\W\d])[xrz] ?(?:[*^²]|[-+] ?[\d.])|[\d)] ?[-+*/] 
 _SCALE = re.compile(r"(?:[*×·]|\sx) ?1[0e][-+\d]*|\b1[0e][-+\d]* ?[*×·]")
 LONGEST_NAME = 200
 
-# %% ../../nbs/support/files/names.ipynb #1617ef0b
+# %% ../../nbs/support/files/names.ipynb #76a33918
 def _trailing_unit(name: str) -> tuple[str, str]:
     for gap in re.finditer(r"[\s_,.:-]+|(?<=[a-z])(?=[A-Z][A-Za-z])", name):
         label, unit = name[: gap.start()], name[gap.end() :]
@@ -79,7 +79,7 @@ def split_name(name: str) -> tuple[str, str]:
     if is_formula:  # such as 100*(x-0.5)^2 or -1/r
         return "formula", " ".join(filter(is_unit, known))
     known += _SCALE.findall(label) if known else []
-    return " ".join([label, *marks]), " ".join(known or candidates[-1:])
+    return " ".join([label.rstrip(" /"), *marks]), " ".join(known or candidates[-1:])
 
 
 def column_role(name: str) -> str | None:
