@@ -219,15 +219,24 @@ def command(tmp_path, monkeypatch, capsys):
 
 def test_the_command_gives_one_energy(command, tmp_path):
     lih = kohn_sham([3, 1], [0, 3])
-    assert f"{lih.energy:.6f}" in command("Li H --bond 3 --out lih.csv --plot lih.png").out
+    printed = command("Li H --bond 3 --method kohn-sham --out lih.csv --plot lih.png")
+    assert f"{lih.energy:.6f}" in printed.out
     assert (tmp_path / "lih.png").read_bytes().startswith(b"\x89PNG")
     assert_allclose(mk.read_density(tmp_path / "lih.csv")[0], lih.density)
-    found = command("3 H --positions -1.5 1.5 --json")
+    found = command("3 H --positions -1.5 1.5 --method kohn-sham --json")
     assert_allclose([found["energy"], *found["forces"]], [lih.energy, *lih.forces])
-    ion = command("H H H H --bond 1.8 2.2 --n-electrons 3 --interaction soft-coulomb --json")
+    chain = "H H H H --bond 1.8 2.2 --method kohn-sham"
+    ion = command(f"{chain} --n-electrons 3 --interaction soft-coulomb --json")
     same = kohn_sham([1] * 4, [0, 1.8, 4.0, 5.8], n_electrons=3, interaction="soft-coulomb")
     assert ion["energy"] == pytest.approx(same.energy)
     assert command("He --method exact --json")["energy"] < kohn_sham([2], [0]).energy - 0.03
+
+
+def test_the_command_takes_the_link_model_unless_told_otherwise(command):
+    found = command("Li H --bond 3 --json")
+    assert found["reliable"]
+    assert found["energy"] == mk.solve_orbital_free(mk.molecule([3, 1], [0, 3])).energy
+    assert "reliable" not in command("H H --bond 6 --break-symmetry --json")
 
 
 def test_the_command_scans_a_bond_by_both_methods(command, tmp_path):
@@ -242,9 +251,9 @@ def test_the_command_scans_a_bond_by_both_methods(command, tmp_path):
 
 
 def test_the_command_saves_what_load_opens(command):
-    command("H H --scan 1 3 --points 3 --out curve.npz")
+    command("H H --scan 1 3 --points 3 --method kohn-sham --out curve.npz")
     assert mk.load("curve.npz").depth == mk.binding_curve([1, 1], [1, 2, 3]).depth
-    command("Li --out atom.npz")
+    command("Li --method kohn-sham --out atom.npz")
     assert mk.load("atom.npz").energy == kohn_sham([3], [0]).energy
 
 

@@ -27,7 +27,7 @@ _PARTS = ("kinetic", "external", "hartree", "exchange_correlation", "interaction
 _QUANTITIES = ("energy", *(f"{part}_energy" for part in _PARTS), "nuclear_repulsion")
 _QUANTITIES += ("highest_level", "forces", "n_iterations", "converged", "reliable")
 
-# %% ../../nbs/support/commands/molecule.ipynb #46f0696b
+# %% ../../nbs/support/commands/molecule.ipynb #00b4c8c4
 def _nucleus(text: str) -> float | str:
     try:
         return float(text)
@@ -49,8 +49,8 @@ def add_arguments(command: ArgumentParser) -> None:
     add(
         "--method",
         choices=_METHODS,
-        help="both is the first two, and exact is for two electrons (default: kohn-sham, or "
-        "orbital-free with --model)",
+        help="both is the first two, and exact is for two electrons (default: orbital-free, or "
+        "kohn-sham with --break-symmetry)",
     )
     options.add_model(command, "links")
     command.set_defaults(model=None)
@@ -62,12 +62,12 @@ def add_arguments(command: ArgumentParser) -> None:
     options.add_jobs(command)
     options.add_outputs(command, ".npz", ".csv", ".json", plot="the density, or the binding curve")
 
-# %% ../../nbs/support/commands/molecule.ipynb #f8e2de3d
+# %% ../../nbs/support/commands/molecule.ipynb #d7aec12b
 def _solver_options(arguments: Namespace) -> dict[str, dict[str, Any]]:
     """For each method that was asked for, what to pass to its solver."""
     from mlkedft.commands.inputs import read_model
 
-    chosen = arguments.method or ("kohn-sham" if arguments.model is None else "orbital-free")
+    chosen = arguments.method or ("kohn-sham" if arguments.break_symmetry else "orbital-free")
     settings = {method: {"n_jobs": arguments.n_jobs} for method in _METHODS[chosen]}
     for flag, is_given, is_used in [
         ("--model", arguments.model is not None, "orbital-free" in settings),
