@@ -21,6 +21,7 @@ REDIRECT = """<!DOCTYPE html>
 <p>This page is now part of <a href="{0}">another chapter</a>.</p>
 </html>
 """
+DOWNLOAD = '<p class="download">'  # as pages.lua writes it
 # Quarto loads these for any output in HTML, in case it is a widget. Ours are plain tables.
 WIDGET_SCRIPTS = re.compile(
     r"<script[^>]*(/npm/(jquery|requirejs)@[^>]*>|>define\('jquery'.*)</script>"
@@ -32,7 +33,7 @@ if __name__ == "__main__":
         shutil.copy(chapter, SITE / "download")
     for page in SITE.glob("nbs/**/*.html"):
         link = f'<a href="../download/{page.stem}.ipynb" download>'
-        text = re.sub("<a data-notebook[^>]*>", link, page.read_text("utf-8"))
+        text = page.read_text("utf-8").replace(DOWNLOAD + "<a>", DOWNLOAD + link)
         page.write_text(WIDGET_SCRIPTS.sub("", text), "utf-8")
     for old, new in MOVED.items():
         (SITE / old).write_text(REDIRECT.format(new), encoding="utf-8")

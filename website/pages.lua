@@ -6,7 +6,7 @@ local function source_path()
 end
 
 -- Quarto takes any link to a notebook for a link to a page, so website/finish.py fills in the address.
-local DOWNLOAD = '<p class="download"><a data-notebook>Download this chapter</a>'
+local DOWNLOAD = '<p class="download"><a>Download this chapter</a>'
   .. " and run it wherever mlkedft is installed.</p>"
 
 local function describe_image(image)
