@@ -149,6 +149,13 @@ def test_the_bound_covers_the_error_of_a_breaking_bond(shipped, bond):
     assert abs(found.energy - reference.energy) < min(bound, 1 / KCAL)
 
 
+def test_a_flagged_stretched_bond_still_has_the_right_density():
+    system = mk.molecule([3, 1], [0, 8])
+    with pytest.warns(mk.SearchWarning, match="not reliable"):
+        found = mk.solve_orbital_free(system)
+    assert system.grid.integrate(np.abs(found.density - mk.solve_kohn_sham(system).density)) < 0.05
+
+
 @pytest.mark.slow
 def test_a_long_chain_is_right_an_atom_and_says_that_errors_add_up(shipped):
     system = mk.molecule([1] * 300, np.resize([2.2, 1.8], 300).cumsum())

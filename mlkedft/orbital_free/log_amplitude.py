@@ -45,8 +45,8 @@ def spread_springs(density: Array, stiffness: Array) -> Array:
 
 # %% ../../nbs/support/orbital_free/log_amplitude.ipynb #14557692
 LONGEST_LOG_STEP = 1.0  # at any one point
-# These two gave the fewest steps with the link model, on small molecules, hydrogen chains and hard
-# boxes. To set them again, count `n_iterations`; they have no effect on the result.
+# These two weigh the link model's steps on small molecules against those on long hydrogen
+# chains. To set them again, count `n_iterations`; they have no effect on the result.
 SHIFT = 1.5  # times the mean of n² over the particles
 SPRING_SHARE = 0.07  # of a link's stiffness, since the density around it can give way
 
