@@ -123,7 +123,8 @@ class Calculation:
             bound += channels.copies * error if np.isfinite(error) else 0  # no bound, no veto
         return bool(bound < CHEMICAL_ACCURACY * channels.box.box_length**2)
 
-    def __call__(self, system: ElectronSystem) -> OrbitalFreeResult:
+    def __call__(self, system: ElectronSystem) -> tuple[OrbitalFreeResult, dict[str, str]]:
+        """The result, and a sentence for each thing that is wrong with it."""
         channels, start = self._start(system)
         box, base = channels.box, as_base_functional(self.functional)
         functionals = [base.for_search(box) for _ in channels.counts]
@@ -150,30 +151,31 @@ class Calculation:
                 history=channels.copies * box.energy(history) + system.nuclear_repulsion,
             )
         if self.projection is not None and result.reliable:
-            other = Calculation(default_functional(), break_symmetry=self.break_symmetry)(system)
+            other, _ = Calculation(default_functional(), break_symmetry=self.break_symmetry)(system)
             agrees = other.converged and abs(other.energy - result.energy) < CHEMICAL_ACCURACY
-            return replace(result, reliable=agrees)
-        return result
+            result = replace(result, reliable=agrees)
+        return result, self._doubts(result, functionals[0], methods[0], density[:1], channels)
 
-    def doubts(self, result: OrbitalFreeResult) -> dict[str, str]:
-        """A sentence for each thing that is wrong with `result`, under a word for its kind."""
-        grid, count = result.grid, result.system.spin_counts[0]
-        box = BoxScaling(grid.box_length)
-        asked = as_base_functional(self.functional).for_search(box)
+    def _doubts(
+        self,
+        result: OrbitalFreeResult,
+        asked: SearchInterface,
+        method: Method,
+        density: Array,
+        channels: Channels,
+    ) -> dict[str, str]:
+        """`asked`, `method` and the unit-box `density` (1, n_points) are those of spin up."""
         if self.projection is None and asked.needs_projection():
             return {"projection": NO_PROJECTION}
         doubts = doubts_about(result)
         if result.reliable:
             return doubts
-        density = box.unit_density(result.spin_densities[:1])
-        potential = box.unit_energy(result.system.potential[None])
         with np.errstate(all="ignore"):
             instead = asked.advice(density) or ""
             if not result.converged:
-                method = self._method(asked, count, grid.n_points)
                 advice = method.advice(asked, result.n_iterations)
                 doubts["converged"] = f"The search did not converge. {advice} {instead}".strip()
             # A functional without any verdict is never reliable, which is no news.
-            elif instead or asked.vouches(density, potential, box) is not None:
+            elif instead or asked.vouches(density, channels.potential, channels.box) is not None:
                 doubts["reliable"] = f"The search {NOT_RELIABLE} {instead}".strip()
         return doubts

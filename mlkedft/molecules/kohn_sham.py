@@ -79,14 +79,16 @@ def _run_loop(
     )
 
 
-def _solve_one(system: ElectronSystem, break_symmetry: bool, **settings: Any) -> KohnShamResult:
+def _solve_one(
+    system: ElectronSystem, break_symmetry: bool, **settings: Any
+) -> tuple[KohnShamResult, dict[str, str]]:
     found = _run_loop(system, break_symmetry, **settings)
     if break_symmetry and not system.n_unpaired and found.converged:
         # Just before it becomes the ground state, parted spins are already a local minimum.
         shared = _run_loop(system, False, **settings)
         if shared.converged and shared.energy < found.energy + 1e-10:
-            return shared
-    return found
+            found = shared
+    return found, _doubts(found)
 
 
 def _doubts(result: KohnShamResult) -> dict[str, str]:
@@ -185,4 +187,4 @@ def solve_kohn_sham(
         max_iterations=whole_number(max_iterations, "max_iterations"),
         keep_iterations=bool(keep_iterations),
     )
-    return solve_systems(solve_one, system, n_jobs=n_jobs, description="Kohn–Sham", doubts=_doubts)
+    return solve_systems(solve_one, system, n_jobs=n_jobs, description="Kohn–Sham")

@@ -13,7 +13,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from .doubts import doubts_about
 from .results import Solution
 from .systems import ElectronSystem
 from ..orbital_free.result import SearchWarning
@@ -45,21 +44,22 @@ def _keep_freed_memory() -> None:
 
 
 def solve_systems(
-    solve_one: Callable[[ElectronSystem], Result],
+    solve_one: Callable[[ElectronSystem], tuple[Result, dict[str, str]]],
     system: ElectronSystem | Iterable[ElectronSystem],
     *,
     n_jobs: int | None,
     description: str,
-    doubts: Callable[[Result], dict[str, str]] = doubts_about,
 ) -> Result | list[Result]:
     """`solve_one` of a system, or of each in a list. Call it straight from the public function.
 
-    `solve_one` travels to the workers, and should not warn. `doubts` gives the warnings.
+    `solve_one` travels to the workers, and should not warn. Beside its result it returns its
+    doubts, as `doubts_about` does.
     """
     _keep_freed_memory()
     tasks = [(item,) for item in as_systems(system)]
-    results = run_tasks(solve_one, tasks, n_jobs=n_jobs, description=description) if tasks else []
-    for message in _summarize([doubts(result) for result in results]):
+    pairs = run_tasks(solve_one, tasks, n_jobs=n_jobs, description=description) if tasks else []
+    results = [result for result, _ in pairs]
+    for message in _summarize([doubts for _, doubts in pairs]):
         warnings.warn(message, SearchWarning, stacklevel=3)
     return results[0] if isinstance(system, ElectronSystem) else results
 

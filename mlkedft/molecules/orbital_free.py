@@ -153,5 +153,4 @@ def solve_orbital_free(
         system if isinstance(system, ElectronSystem) else systems,
         n_jobs=n_jobs,
         description="Orbital-free",
-        doubts=calculation.doubts,
     )

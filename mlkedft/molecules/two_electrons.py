@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import eigh, solve_banded, toeplitz
 from scipy.sparse.linalg import lobpcg
 
+from .doubts import doubts_about
 from .interactions import INTERACTIONS
 from .many import as_systems, solve_systems
 from .results import TwoElectronResult
@@ -87,7 +88,7 @@ _TOLERANCE = 1e-8  # of |HΨ − EΨ| in hartree; the energy's error is of the o
 _MAX_ITERATIONS = 500
 
 
-def _solve_one(system: ElectronSystem) -> TwoElectronResult:
+def _solve_one(system: ElectronSystem) -> tuple[TwoElectronResult, dict[str, str]]:
     pair = _Pair(system)
     vector, added = pair.start()
     gaps = pair.levels + pair.levels[:, None]
@@ -114,13 +115,14 @@ def _solve_one(system: ElectronSystem) -> TwoElectronResult:
     image, wave = pair.hamiltonian(vector), pair.matrix(vector)
     residual = np.linalg.norm(image - np.vdot(vector, image) * vector)
     density = np.pad(np.square(wave).sum(axis=1) * ~pair.is_wall / pair.spacing, 1)
-    return TwoElectronResult(
+    found = TwoElectronResult(
         system=system,
         spin_densities=np.outer(system.spin_counts, density),
         kinetic_energy=2 * float(np.vdot(wave, pair.kinetic(wave))),
         interaction_energy=float(np.vdot(np.square(wave), pair.repulsion)),
         converged=bool(residual < 100 * tolerance),
     )
+    return found, doubts_about(found)
 
 # %% ../../nbs/support/molecules/two_electrons.ipynb #3840a276
 @overload

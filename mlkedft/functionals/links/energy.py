@@ -6,17 +6,18 @@
 __all__ = ['LONG_CHAIN', 'links_of', 'pauli_energy', 'pauli_and_derivative', 'LinkEnergy']
 
 # %% ../../../nbs/support/functionals/links/energy.ipynb #ffeae9ef
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from .long_chains import TunedNetwork, TunedPass
 
 from ...exact.grid import BoxScaling
 from ..base import BaseFunctional
 from ..classical import weizsacker_derivative, weizsacker_energy
 from ..interface import SearchInterface
-from .features import Links, both_ways, fold, fold_features
+from .features import Links
 from .fitting import LARGEST_OUTPUT, link_factors
-from .network import Network, Pass
+from .network import MirroredPass, Network
 from ...utils.checks import Array, particle_numbers
 
 # %% ../../../nbs/support/functionals/links/energy.ipynb #020a76ec
@@ -32,17 +33,18 @@ def pauli_energy(network: Network, links: Links) -> Array:
     return links.total(links.prefactor * link_factors(network, links.chain))
 
 
-def pauli_and_derivative(network: Network, links: Links) -> tuple[Array, Array]:
+def pauli_and_derivative(network: Network | TunedNetwork, links: Links) -> tuple[Array, Array]:
     """T − T_W (n_rows,) and its exact derivative (n_rows, n_points)."""
     if not len(links.row):
         return links.total(links.prefactor), np.zeros(links.shape)
-    run = Pass(network, both_ways(links.chain))
-    halves = np.exp(np.minimum(run.output, LARGEST_OUTPUT), dtype=np.float64) / 2
-    by_output = halves * np.concatenate([links.prefactor, links.prefactor[::-1]])
-    by_output *= run.output < LARGEST_OUTPUT
-    by_features, by_gate = run.by_chain(by_output.astype(run.output.dtype))
-    factor = fold(halves)
-    derivative = links.derivative(factor, fold_features(by_features), fold(by_gate))
+    chain = links.chain
+    run = (
+        MirroredPass(network, chain) if isinstance(network, Network) else TunedPass(network, chain)
+    )
+    halves = np.exp(np.minimum(run.output, LARGEST_OUTPUT)) / 2
+    by_output = halves * links.prefactor[:, None] * (run.output < LARGEST_OUTPUT)
+    factor = halves[:, 0] + halves[:, 1]
+    derivative = links.derivative(factor, *run.by_chain(by_output))
     return links.total(links.prefactor * factor), derivative
 
 # %% ../../../nbs/support/functionals/links/energy.ipynb #4cf6c2d7
@@ -50,25 +52,31 @@ LONG_CHAIN = 40  # particles
 
 
 class LinkEnergy(BaseFunctional):
-    """The functional of a network in double precision, without any verdict.
+    """The functional of a network, without any verdict.
 
-    It remembers the last density's links, since a search asks several things about each density.
+    It remembers what it knows of the last density, since a search asks several things about each.
     """
 
     def __init__(self, network: Network, *, is_searching: bool = False) -> None:
-        self.network = self._for_chains = network
-        if is_searching:  # the whitening magnifies rounding errors, and keeps its precision
-            self._for_chains = replace(network, layers=network.astype(np.float32).layers)
+        self.network, self._is_searching = network, is_searching
         self._last: tuple[Array, Links] | None = None
+        self._known: dict[str, Array] = {}
+
+    @cached_property
+    def _tuned(self) -> TunedNetwork:
+        return TunedNetwork(self.network)
 
     def links(self, density: Array) -> Links:
         """`links_of(density)`."""
         if self._last is None or not np.array_equal(self._last[0], density):
-            self._last = density.copy(), links_of(density)
+            self._last, self._known = (density.copy(), links_of(density)), {}
         return self._last[1]
 
     def _predict(self, density: Array) -> Array:
-        return weizsacker_energy(density) + pauli_energy(self.network, self.links(density))
+        links = self.links(density)
+        if "pauli" not in self._known:
+            self._known["pauli"] = pauli_energy(self.network, links)
+        return weizsacker_energy(density) + self._known["pauli"]
 
     def _derivative(self, density: Array) -> Array:
         pauli = pauli_and_derivative(self.network, self.links(density))[1]
@@ -95,8 +103,10 @@ class LinkEnergy(BaseFunctional):
                 energy[is_finite], derivative[is_finite] = found
             return energy, derivative
         links = self.links(density)
-        is_long = links.n_particles.min() >= LONG_CHAIN
-        return pauli_and_derivative(self._for_chains if is_long else self.network, links)
+        is_long = self._is_searching and links.n_particles.min() >= LONG_CHAIN
+        energy, derivative = pauli_and_derivative(self._tuned if is_long else self.network, links)
+        self._known["pauli"] = energy.copy()
+        return energy, derivative
 
     def link_stiffness(self, density: Array) -> Array | None:
         if not np.isfinite(density).all():

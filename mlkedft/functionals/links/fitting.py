@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..classical import weizsacker_energy
-from .features import Chain, Links, both_ways, fold
-from .network import Network, Pass, new_network
+from .features import Chain, Links
+from .network import MirroredPass, Network, Pass, new_network
 from .soap import Soap
 from ...utils.checks import Array, Indices, chunks, particle_numbers
 
@@ -85,7 +85,8 @@ Loss = Callable[[Array, Array], Array]
 
 def link_factors(network: Network, chain: Chain) -> Array:
     """exp(output), averaged over both ways round; shape (n_links,)."""
-    return fold(np.exp(np.minimum(Pass(network, both_ways(chain)).output, LARGEST_OUTPUT))) / 2
+    output = np.minimum(MirroredPass(network, chain).output, LARGEST_OUTPUT)
+    return np.asarray(np.exp(output).mean(axis=1))
 
 
 def predictions(network: Network, data: Examples) -> Array:

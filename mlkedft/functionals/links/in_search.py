@@ -33,11 +33,16 @@ class LinksInSearch(LinkEnergy):
     def fitted_box_length(self) -> float | None:
         return self._fitted_length
 
+    def _bound(self, density: Array) -> Array:
+        links = self.links(density)
+        if "bound" not in self._known:
+            self._known["bound"] = links.total(self._weights.link_bounds(links))
+        return self._known["bound"]
+
     def search_error_bound(self, density: Array, potential: Array) -> Array:
         if not np.isfinite(density).all():
             return np.full(len(density), np.inf)
-        links = self.links(density)
-        return links.total(self._weights.link_bounds(links))
+        return self._bound(density).copy()
 
     def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:
         return box.energy(self.search_error_bound(density, potential)) < CHEMICAL_ACCURACY
@@ -48,8 +53,7 @@ class LinksInSearch(LinkEnergy):
         links = self.links(density)
         if (links.particles_per_point > MOST_PER_POINT).any():
             return "The grid is too coarse for this density. Use a finer one."
-        bounds = self._box.energy(links.total(self._weights.link_bounds(links)))
-        each = HARTREE_TO_KCAL * (bounds / links.n_particles).max()
+        each = HARTREE_TO_KCAL * (self._box.energy(self._bound(density)) / links.n_particles).max()
         return (
             f"The link model's errors add up, and its bound is {each:.2g} kcal/mol a particle. "
             "Its error_density shows where it is unsure, and fine_tune can teach it."
