@@ -1957,6 +1957,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                 'mlkedft/orbital_free/quasi_newton.py'),
                                                    'mlkedft.orbital_free.quasi_newton._judge': ( 'support/orbital_free/quasi_newton.html#_judge',
                                                                                                  'mlkedft/orbital_free/quasi_newton.py'),
+                                                   'mlkedft.orbital_free.quasi_newton._preconditioned': ( 'support/orbital_free/quasi_newton.html#_preconditioned',
+                                                                                                          'mlkedft/orbital_free/quasi_newton.py'),
                                                    'mlkedft.orbital_free.quasi_newton._sweep_batch': ( 'support/orbital_free/quasi_newton.html#_sweep_batch',
                                                                                                        'mlkedft/orbital_free/quasi_newton.py'),
                                                    'mlkedft.orbital_free.quasi_newton._sweep_one': ( 'support/orbital_free/quasi_newton.html#_sweep_one',

@@ -9,7 +9,7 @@ __all__ = ['BLUR_RATE', 'first_guess', 'given_start']
 # %% ../../nbs/support/molecules/start.ipynb #5a1f9338
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solveh_banded
+from scipy.linalg.lapack import dpttrf, dpttrs
 
 from .systems import ElectronSystem
 from ..utils import checks
@@ -47,9 +47,11 @@ def _rough_density(system: ElectronSystem) -> Array:
         rate = 4 * np.pi * density.max()  # a blur well below the Fermi wavelength
     coupling = (rate * grid.spacing) ** -2
     if len(inside) > 1:
-        bands = np.repeat([[-coupling], [1 + 2 * coupling]], len(inside), axis=1)
+        factors = dpttrf(
+            np.full(len(inside), 1 + 2 * coupling), np.full(len(inside) - 1, -coupling)
+        )[:2]
         for _ in range(3):
-            density = solveh_banded(bands, density, check_finite=False)
+            density = dpttrs(*factors, density)[0]
     # A density leaves a wall as x², and the blur leaves it as x.
     density = density * np.tanh(rate * grid.spacing * np.minimum(inside, inside[::-1]))
     return np.pad(density * (count / (density.sum() * grid.spacing)), 1)

@@ -58,7 +58,9 @@ def _numerov_factors(size: int) -> tuple[Array, Array]:
 def apply_kinetic(amplitude: Array) -> Array:
     """Numerov's −½ d²/dx² on rows (n_rows, n_points - 2) that vanish at the walls."""
     size = amplitude.shape[1]
-    second = np.diff(amplitude, 2, prepend=0, append=0)
+    walled = np.zeros((len(amplitude), size + 2))
+    walled[:, 1:-1] = amplitude
+    second = np.diff(walled, 2)
     second *= -0.5 * (size + 1) ** 2
     if size == 1 or not len(second):  # LAPACK refuses an empty array
         return second * (12 / 10)

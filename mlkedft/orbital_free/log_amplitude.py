@@ -102,7 +102,7 @@ class LogAmplitudeEnergy(AmplitudeEnergy):
         # A small step is made linear in n, so that each count moves just as its spring expects.
         step = step - np.vecdot(step, points.stiffness[:, 2])[..., None]
         small = np.clip(step, -0.1, 0.1)
-        step += np.log1p(2 * small) / 2 - small
+        step += np.log(1 + 2 * small) / 2 - small
         moved = points.position + np.clip(step, -LONGEST_LOG_STEP, LONGEST_LOG_STEP)
         moved -= np.log(np.exp(2 * moved).sum(axis=-1, keepdims=True)) / 2
         return np.asarray(np.fmax(moved, np.log(SMALLEST_AMPLITUDE)))

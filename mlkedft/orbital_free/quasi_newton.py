@@ -140,20 +140,17 @@ class Memory:
         )
 
 
-def _direction(
-    landscape: Landscape, points: Points, rows: Indices, memory: Memory
-) -> tuple[Array, Array, Array]:
-    """The quasi-Newton step, its length, and an estimate of the distance to the minimum."""
-    vectors = np.stack([points.gradient, -points.gradient])
-    shares = memory.before(_flat(vectors[1]), rows)
-    landscape.make_tangent(vectors[1], points)
-    both = landscape.make_tangent(landscape.precondition(vectors, points, rows), points)
-    memory.after(_flat(both[1]), rows, shares)
-    landscape.make_tangent(both[1], points)
-    plain, length = (landscape.length(each, points) for each in both)
-    # Either estimate alone can be too hopeful: the preconditioner misses soft directions, and
-    # the remembered steps can overrate the curvature.
-    return both[1], length, np.maximum(plain, length)
+def _preconditioned(landscape: Landscape, vectors: Array, points: Points, rows: Indices) -> Array:
+    return landscape.make_tangent(landscape.precondition(vectors[None], points, rows)[0], points)
+
+
+def _direction(landscape: Landscape, points: Points, rows: Indices, memory: Memory) -> Array:
+    """The quasi-Newton step."""
+    vectors = -points.gradient
+    shares = memory.before(_flat(vectors), rows)
+    step = _preconditioned(landscape, landscape.make_tangent(vectors, points), points, rows)
+    memory.after(_flat(step), rows, shares)
+    return landscape.make_tangent(step, points)
 
 # %% ../../nbs/support/orbital_free/quasi_newton.ipynb #c0336ec7
 def _judge(
@@ -166,7 +163,7 @@ def _judge(
     by_slopes = (end_slope < -0.9 * slope) & (new.energy <= ceiling)
     accepted = new.is_finite & (by_energy | ((slope < 0) & by_slopes))
     vertex = np.where(end_slope > 0, slope / (slope - end_slope), 0.25)
-    return accepted, np.clip(np.nan_to_num(vertex), 0.1, 0.5)
+    return accepted, np.minimum(np.fmax(vertex, 0.1), 0.5)
 
 # %% ../../nbs/support/orbital_free/quasi_newton.ipynb #cfd5bfa6
 def minimize_on_sphere(
@@ -201,7 +198,14 @@ def minimize_on_sphere(
     n_steps, n_rejections, n_stalls = np.zeros((3, len(start)), int)
     memory = Memory(*_flat(start).shape)
     while True:
-        direction, full_length, distance = _direction(landscape, points, rows, memory)
+        direction = _direction(landscape, points, rows, memory)
+        full_length = landscape.length(direction, points)
+        # The remembered steps can overrate the curvature, so the plain step must be short too.
+        distance, is_near = full_length.copy(), full_length < tolerance
+        if is_near.any():
+            near = points[is_near]
+            plain = _preconditioned(landscape, near.gradient, near, rows[is_near])
+            distance[is_near] = landscape.length(plain, near)
         found[rows] = points.position
         is_finite = np.isfinite(points.energy + distance)
         converged[rows] = is_finite & (distance < tolerance)

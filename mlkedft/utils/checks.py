@@ -44,7 +44,11 @@ def finite_number(value: object, name: str) -> float:
     """`value` as a finite `float`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, (int, float, Real))
+        or not math.isfinite(value)
+    ):
         raise ValueError(f"{name} must be a finite real number, found {value!r}.")
     return float(value)
 

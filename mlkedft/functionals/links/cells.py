@@ -45,8 +45,8 @@ def _add_thick(density: Array, index: Indices, place: Array, shapes: Array, sums
             shapes[p, N_WINDOWS - 1 - j] *= falling
             falling *= 1 - s
         for j in range(N_WINDOWS):
-            sums[cell, j, 0] += shapes[p, j] * bump * n
-            sums[cell, j, 1] += shapes[p, j] * bump * n * n
+            sums[0, cell, j] += shapes[p, j] * bump * n
+            sums[1, cell, j] += shapes[p, j] * bump * n * n
 
 
 @compiled_in_place
@@ -66,8 +66,8 @@ def _add_thin(
         inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
         root = n * math.sqrt(inverse)
         for j in range(N_WINDOWS):
-            sums[cell, j, 2] += shapes[p, j] * bump * root
-            sums[cell, j, 3] += shapes[p, j] * bump * inverse
+            sums[2, cell, j] += shapes[p, j] * bump * root
+            sums[3, cell, j] += shapes[p, j] * bump * inverse
         resistivity = 1 / (n + typical[cell] * (LINK_FLOOR * bump * bump + CUT_FLOOR))
         for side in range(2):  # the whole counts before and after
             t = s - side
@@ -108,8 +108,8 @@ def _pull_thin(
             by_place += taper * (slope * near - 12 * t * value) * resistivity
         by_floored = -by_resistivity * resistivity * resistivity
         for j in range(N_WINDOWS):
-            by_root += shapes[p, j] * by_sums[cell, j, 2]
-            by_inverse += shapes[p, j] * by_sums[cell, j, 3]
+            by_root += shapes[p, j] * by_sums[2, cell, j]
+            by_inverse += shapes[p, j] * by_sums[3, cell, j]
         inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
         root = math.sqrt(inverse)
         by_softened = -bump * (by_root * n * root / 2 + by_inverse * inverse) * inverse
@@ -135,9 +135,9 @@ def _pull_thick(
         root = math.sqrt(inverse)
         by_density = by_place = 0.0
         for j in range(N_WINDOWS):
-            first, second = by_sums[cell, j, 0], by_sums[cell, j, 1] * n
+            first, second = by_sums[0, cell, j], by_sums[1, cell, j] * n
             summand = (
-                n * (first + second + root * by_sums[cell, j, 2]) + inverse * by_sums[cell, j, 3]
+                n * (first + second + root * by_sums[2, cell, j]) + inverse * by_sums[3, cell, j]
             )
             by_density += shapes[p, j] * (first + 2 * second)
             by_place += shapes[p, j] * (3 + j - (N_WINDOWS + 5) * s) * summand
@@ -155,7 +155,7 @@ class Cells:
     level : array of shape (n_cells,)
         The logarithm of a cell's typical density.
     profile : array of shape (n_cells, N_WINDOWS, 3)
-        The logarithms of the power means, less the level.
+        The power means, over the typical density.
     moments : array of shape (n_cells + 1, N_MOMENTS)
         ∫tᵐ(1 − t²)⁶/n dx around the whole count at which each cell begins.
     index, place : arrays of shape (n_rows * n_points,)
@@ -173,25 +173,31 @@ class Cells:
         self.place = (count - whole).ravel()
 
         self._points = density.ravel(), self.index, self.place, np.empty((density.size, N_WINDOWS))
-        self._sums = sums = np.full((n_cells, N_WINDOWS, 4), _TINY)
+        self._sums = sums = np.full((4, n_cells, N_WINDOWS), _TINY)
         _add_thick(*self._points, sums)
-        self.level = np.log(sums[..., 1] / sums[..., 0]).mean(axis=1)
+        plain = sums[1] / sums[0]
+        self.level = np.log(plain).mean(axis=1)
         self._typical = np.exp(self.level)
         self.moments = np.zeros((n_cells + 1, N_MOMENTS))
         _add_thin(*self._points, self._typical, sums, self.moments)
         self.moments *= self._spacing
-        self.profile = np.log(sums[..., 1:] / sums[..., :1]) / _ORDERS - self.level[:, None, None]
+        means = np.array([plain, np.square(sums[0] / sums[2]), np.sqrt(sums[0] / sums[3])])
+        self.profile = (means / self._typical[:, None]).transpose(1, 2, 0)
 
     def pull_back(self, by_level: Array, by_profile: Array, by_moments: Array) -> Array:
-        """From a quantity's derivatives by the attributes to those by the density's values."""
+        """From a quantity's derivatives by the attributes to those by the density's values.
+
+        `by_profile` is the derivative by the profile's logarithm.
+        """
         by_logs, by_point = np.zeros_like(self._sums), np.empty((2, len(self.index)))
-        by_logs[..., 1:] = by_profile / _ORDERS
+        by_logs[1:] = by_profile.transpose(2, 0, 1)
+        by_logs[1:] /= _ORDERS
         by_level, by_moments = by_level - by_profile.sum(axis=(1, 2)), self._spacing * by_moments
         _pull_thin(
             *self._points, self._typical, by_logs / self._sums, by_moments, by_level, by_point
         )
-        by_logs[..., 1] += by_level[:, None] / N_WINDOWS
-        by_logs[..., 0] = -by_logs[..., 1:].sum(axis=-1)
+        by_logs[1] += by_level[:, None] / N_WINDOWS
+        by_logs[0] = -by_logs[1:].sum(axis=0)
         _pull_thick(*self._points, self._typical, by_logs / self._sums, by_point)
 
         by_count = (by_point[1] * self._is_inside).reshape(self._shape) * self._spacing
@@ -202,4 +208,4 @@ class Cells:
         return gradient
 
 
-_ORDERS = np.array([1.0, -0.5, -2.0])  # of the power means
+_ORDERS = np.array([1.0, -0.5, -2.0])[:, None, None]  # of the power means

@@ -89,7 +89,7 @@ class Links:
         squares = (parts**2).sum(axis=1)
         self._norm = norm = np.sqrt(squares + KINK_WIDTH**2)[:, None]
         self.strength = squares / (norm[:, 0] + KINK_WIDTH)
-        self._profile = np.tanh(cells.profile.reshape(-1, _N_PROFILE) / 2)
+        self._profile = 1 - 2 / (1 + cells.profile.reshape(-1, _N_PROFILE))  # tanh of half its log
         self._step = np.tanh((cells.level[left + 1] - cells.level[left]) / 4)
         own = [parts / norm, parts / (norm + 1), norm / (norm + _STRENGTH_SCALES)]
         features = np.column_stack([*own, self._step, self._profile[left], self._profile[left + 1]])
