@@ -44,7 +44,8 @@ def highest_level(
         return float(slope[0] @ root[0])
     level, count = (weizsacker_derivative(density) + potential)[0], np.cumsum(density)
     beyond = np.array([count, count[-1] - count]) * (method.n_particles / count[-1])
-    tails = density * (beyond * np.exp(-beyond / _TAIL) + 1e-200)
+    nearness = np.exp(-beyond / _TAIL, out=np.zeros_like(beyond), where=beyond < 100 * _TAIL)
+    tails = density * (beyond * nearness + 1e-200)
     return float(np.max(tails @ level / tails.sum(axis=1)))
 
 # %% ../../nbs/support/molecules/calculation.ipynb #7b0c72d3

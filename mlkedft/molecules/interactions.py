@@ -72,20 +72,18 @@ class Exponential(Interaction):
         correction = _cusp_correction(np.abs(distance) / spacing)
         return self.pair(distance) - STRENGTH * DECAY * spacing * correction
 
-    def hartree(self, grid: Grid) -> Callable[[Array], Array]:
-        h = grid.spacing
+    def plain_sum(self, grid: Grid) -> Callable[[Array], Array]:
+        """The function that takes charges on the grid points to the sum of their `pair`s."""
         # The recursions are the two sweeps of a tridiagonal solve whose factors are known.
-        pivots = np.full(grid.n_points, -1 / np.expm1(-2 * DECAY * h))
-        pivots[-1] = 1
-        pivots /= STRENGTH * h
-        neighbors = np.full(grid.n_points - 1, -np.exp(-DECAY * h))
+        pivots = np.full(grid.n_points, -1 / np.expm1(-2 * DECAY * grid.spacing) / STRENGTH)
+        pivots[-1] = 1 / STRENGTH
+        neighbors = np.full(grid.n_points - 1, -np.exp(-DECAY * grid.spacing))
+        return lambda charges: dpttrs(pivots, neighbors, charges)[0]
+
+    def hartree(self, grid: Grid) -> Callable[[Array], Array]:
+        h, plain_sum = grid.spacing, self.plain_sum(grid)
         cusp = -STRENGTH * DECAY * h**2 * _cusp_correction(np.array([1.0, 0.0, 1.0]))
-
-        def potential(density: Array) -> Array:
-            swept: Array = dpttrs(pivots, neighbors, density)[0]
-            return swept + np.convolve(density, cusp, "same")
-
-        return potential
+        return lambda density: h * plain_sum(density) + np.convolve(density, cusp, "same")
 
 
 class SoftCoulomb(Interaction):

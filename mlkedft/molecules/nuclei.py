@@ -10,9 +10,11 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.linalg import solve_banded
 
 from ..exact.grid import Grid
-from .interactions import Interaction, padded_distances
+from .interactions import Exponential, Interaction, padded_distances
+from .lda import DECAY, STRENGTH
 from ..utils.checks import Array, Indices
 
 # %% ../../nbs/support/molecules/nuclei.ipynb #9e734ee4
@@ -38,10 +40,26 @@ def _kernels(interaction: Interaction, grid: Grid) -> tuple[NDArray[np.complex12
     return fft.rfft(coefficients), len(padded)
 
 
+def _exponential_potential(
+    interaction: Exponential, charges: Array, positions: Array, grid: Grid
+) -> Array:
+    cells, places = _places(positions, grid)
+    h, points = grid.spacing, cells + np.arange(-1, 3)[:, None]
+    distance = h * np.abs(points - cells - (places + 1) / 2)
+    near, far = DECAY * distance[[1, 2]], DECAY * distance[[2, 1]]
+    shares = charges * np.exp(-near) * np.expm1(-2 * far) / np.expm1(-2 * DECAY * h)
+    at_ends = np.bincount(points[1:3].ravel(), shares.ravel(), grid.n_points).astype(np.float64)
+    cusps = charges * (interaction.sampled(distance, h) - interaction.pair(distance))
+    correction = np.bincount(points.ravel() + 1, cusps.ravel(), grid.n_points + 2)[1:-1]
+    return np.asarray(-interaction.plain_sum(grid)(at_ends) - correction)
+
+
 def nuclear_potential(
     interaction: Interaction, charges: Array, positions: Array, grid: Grid
 ) -> Array:
     """The potential energy of an electron among nuclei inside the grid; shape (n_points,)."""
+    if isinstance(interaction, Exponential):
+        return _exponential_potential(interaction, charges, positions, grid)
     cells, places = _places(positions, grid)
     kernels, size = _kernels(interaction, grid)
     weights = charges * chebyshev.chebvander(places, _DEGREE).T
@@ -52,7 +70,7 @@ def nuclear_potential(
 def electron_forces(
     interaction: Interaction, charges: Array, positions: Array, grid: Grid, density: Array
 ) -> Array:
-    """−∫n ∂v/∂X for each nucleus, with v exactly as `nuclear_potential` gives it."""
+    """−∫n ∂v/∂X for each nucleus, with v as `nuclear_potential` gives it, to rounding."""
     cells, places = _places(positions, grid)
     kernels, size = _kernels(interaction, grid)
     coefficients = fft.irfft(kernels.conj() * fft.rfft(density, size), size)[:, cells]
@@ -60,18 +78,28 @@ def electron_forces(
     return np.asarray(2 * charges * slopes)  # the h of the integral cancels that of d/dX
 
 # %% ../../nbs/support/molecules/nuclei.ipynb #9ff3967f
+def _charge_behind(charges: Array, gaps: Array) -> Array:
+    """For each nucleus, the charge at its place that would act like all those before it."""
+    falloff = np.exp(-DECAY * gaps)
+    bands = np.array([np.ones_like(charges), np.append(-falloff, 0)])
+    return np.asarray(solve_banded((1, 0), bands, np.append(0, falloff * charges[:-1])))
+
+
 def repulsion(interaction: Interaction, charges: Array, positions: Array) -> tuple[float, Array]:
     """The energy of the nuclei among themselves, and the force that it puts on each."""
     order = np.argsort(positions)
     charges, positions = charges[order], positions[order]
     energy, forces = 0.0, np.zeros(len(order))
+    if isinstance(interaction, Exponential) and len(order) > 1:
+        gaps = np.diff(positions)
+        left, right = _charge_behind(charges, gaps), _charge_behind(charges[::-1], gaps[::-1])[::-1]
+        forces[order] = STRENGTH * DECAY * charges * (left - right)
+        return STRENGTH * float(charges @ left), forces
     for apart in range(1, len(order)):
         distance = positions[apart:] - positions[:-apart]
-        product, pair = charges[apart:] * charges[:-apart], interaction.pair(distance)
-        energy += float(product @ pair)
+        product = charges[apart:] * charges[:-apart]
+        energy += float(product @ interaction.pair(distance))
         push = -product * interaction.slope(distance)
         forces[apart:] += push
         forces[:-apart] -= push
-        if pair.max() < 1e-17:
-            break
     return energy, forces[np.argsort(order)]

@@ -84,12 +84,11 @@ class TunedNetwork:
     """A copy of `network`, laid out for `TunedPass`."""
 
     def __init__(self, network: Network) -> None:
-        first, *later = network.layers
-        plain = network.whitening @ first[:-1]
-        bias = first[-1] - network.center @ plain
-        self.entry = np.hstack([plain, mirror(np.eye(N_FEATURES)) @ plain])
-        self.entry_bias = np.tile(bias, 2)
-        *self.hidden, self.last = (layer.astype(np.float32) for layer in later)
+        self.whitening = np.hstack(
+            [network.whitening, mirror(np.eye(N_FEATURES)) @ network.whitening]
+        )
+        self.center = np.tile(network.center @ network.whitening, 2)
+        self.first, *self.hidden, self.last = (layer.astype(np.float32) for layer in network.layers)
 
 
 class TunedPass:
@@ -104,10 +103,10 @@ class TunedPass:
         sources[left + 2, 0], sources[left, 1] = left, left + 2
         sources[left + 3, 1], sources[left + 1, 0] = left + 1, left + 3
 
-        sums = np.empty((n_rows, width), np.float32)
-        np.add(chain.features @ network.entry, network.entry_bias, out=sums.reshape(-1, 2 * width))
-        self._states, self._slopes = [np.zeros((n_rows + 1, width), np.float32)], [sums]
-        _activate(sums, np.zeros(width, np.float32), self._states[0])
+        whitened = (chain.features @ network.whitening - network.center).astype(np.float32)
+        self._slopes = [whitened.reshape(n_rows, -1) @ network.first[:-1]]
+        self._states = [np.zeros((n_rows + 1, width), np.float32)]
+        _activate(self._slopes[0], network.first[-1], self._states[0])
         self._inputs = np.empty((n_rows, width + 2 * (width // 3)), np.float32)
         for layer in network.hidden:
             _listen(self._states[-1], self._gate, sources, self._inputs)
@@ -125,5 +124,8 @@ class TunedPass:
         for layer, state, slope in reversed(list(steps)):
             by_inputs = np.matmul(by_state[:-1] * slope, layer[:-1].T, out=self._inputs)
             _answer(by_inputs, state, self._gate, self._sources, by_state, by_gate)
-        by_sums = (by_state[:-1] * self._slopes[0]).reshape(len(by_output), -1)
-        return by_sums.astype(np.float64) @ network.entry.T, by_gate[:-1:2] + by_gate[1::2]
+        by_whitened = (by_state[:-1] * self._slopes[0]) @ network.first[:-1].T
+        by_features = (
+            by_whitened.reshape(len(by_output), -1).astype(np.float64) @ network.whitening.T
+        )
+        return by_features, by_gate[:-1:2] + by_gate[1::2]
