@@ -21,6 +21,11 @@ from ..orbital_free.method import Method
 from ..utils.checks import Array
 
 # %% ../../nbs/support/molecules/channels.ipynb #d1f79d26
+# The kinetic energy resists long waves as the repulsion does, and this factor stands for its part.
+# Set by counting `n_iterations` on random molecules and chains; it has no effect on the result.
+_LONG_WAVES = 1.4
+
+
 class Channels:
     """The spins of `system` that need a density of their own.
 
@@ -52,7 +57,7 @@ class Channels:
         """For the free search. The exponential is a fair guide to soft-Coulomb too."""
         length = self.box.box_length
         return Interaction(
-            self.energy_and_field, self.copies * STRENGTH * length**2, DECAY * length
+            self.energy_and_field, _LONG_WAVES * self.copies * STRENGTH * length**2, DECAY * length
         )
 
     def energy_and_field(self, density: Array) -> tuple[Array, Array]:

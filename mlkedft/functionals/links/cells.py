@@ -45,8 +45,9 @@ def _add_thick(density: Array, index: Indices, place: Array, shapes: Array, sums
             shapes[p, N_WINDOWS - 1 - j] *= falling
             falling *= 1 - s
         for j in range(N_WINDOWS):
-            sums[0, cell, j] += shapes[p, j] * bump * n
-            sums[1, cell, j] += shapes[p, j] * bump * n * n
+            windowed = shapes[p, j] * (bump * n)
+            sums[0, cell, j] += windowed
+            sums[1, cell, j] += windowed * n
 
 
 @compiled_in_place
@@ -66,8 +67,9 @@ def _add_thin(
         inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
         root = n * math.sqrt(inverse)
         for j in range(N_WINDOWS):
-            sums[2, cell, j] += shapes[p, j] * bump * root
-            sums[3, cell, j] += shapes[p, j] * bump * inverse
+            shape = shapes[p, j]
+            sums[2, cell, j] += shape * (bump * root)
+            sums[3, cell, j] += shape * (bump * inverse)
         resistivity = 1 / (n + typical[cell] * (LINK_FLOOR * bump * bump + CUT_FLOOR))
         for side in range(2):  # the whole counts before and after
             t = s - side

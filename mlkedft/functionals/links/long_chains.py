@@ -39,7 +39,7 @@ def _activate(sums: Array, bias: Array, state: Array) -> None:
             square = near * near
             for upper, lower in _TANH:
                 above, below = above * square + upper, below * square + lower
-            tanh = near * above / below if abs(u) < _FAR else near / _FAR
+            tanh = near * above / below if abs(u) < _FAR else np.copysign(_ONE, u)
             state[row, j] += u * (_ONE + tanh)
             sums[row, j] = (_ONE + tanh) * (_ONE + u * (_ONE - tanh))
 
