@@ -31,8 +31,8 @@ def widest_spacing(charges: Array, positions: Array, error: float = ALLOWED_ERRO
     """The spacing in bohr up to which the energy is off by less than `error` hartree."""
     order = np.argsort(positions)
     charges, positions = charges[order], positions[order]
-    running = np.r_[0, np.cumsum(charges)]
-    first, end = np.searchsorted(positions, positions + _MERGING_DISTANCE * np.c_[[-1, 1]])
+    running = np.append(0, np.cumsum(charges))
+    first, end = np.searchsorted(positions, positions + _MERGING_DISTANCE * np.array([[-1], [1]]))
     merged = np.maximum(running[end] - running[first], 1)
     weight = charges @ merged ** (_ERROR_POWER - 1) * min(1, _NUCLEI_COUNTED / len(charges))
     return float((error / (_ERROR_SCALE * weight)) ** 0.25)

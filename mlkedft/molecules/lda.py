@@ -35,8 +35,10 @@ def exponential_correlation(density: Array, is_polarized: bool) -> tuple[Array, 
     *lower, before_last, last = _EXPONENTIAL_FITS[is_polarized]
     polynomial, slope = last * root + before_last, np.full_like(root, last)
     for coefficient in reversed(lower):  # Horner's rule, for P and P′ together
-        slope = slope * root + polynomial
-        polynomial = polynomial * root + coefficient
+        slope *= root
+        slope += polynomial
+        polynomial *= root
+        polynomial += coefficient
     per_electron = -STRENGTH / DECAY * density / polynomial
     return density * per_electron, per_electron * (2 - 0.5 * root * slope / polynomial)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy import fft
-from scipy.linalg import solve_banded
+from scipy.linalg.blas import dtbsv
 
 from ..exact.grid import Grid
 from .interactions import Exponential, Interaction, padded_distances
@@ -82,7 +82,7 @@ def _charge_behind(charges: Array, gaps: Array) -> Array:
     """For each nucleus, the charge at its place that would act like all those before it."""
     falloff = np.exp(-DECAY * gaps)
     bands = np.array([np.ones_like(charges), np.append(-falloff, 0)])
-    return np.asarray(solve_banded((1, 0), bands, np.append(0, falloff * charges[:-1])))
+    return np.asarray(dtbsv(1, bands, np.append(0, falloff * charges[:-1]), lower=1))
 
 
 def repulsion(interaction: Interaction, charges: Array, positions: Array) -> tuple[float, Array]:

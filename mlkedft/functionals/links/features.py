@@ -16,8 +16,8 @@ from ...utils.checks import Array, Flags, Indices
 # %% ../../../nbs/support/functionals/links/features.ipynb #73afd7b8
 CONDUCTANCE_UNIT = 0.3  # gives c and ⟨t⟩ about the same weight in the energy of a weak link
 KINK_WIDTH = 1e-6  # in particles: rounds the tip of ρ, so that rounding errors exert no force
-_MOMENT_WEIGHTS = np.array([1.0, 2.0, 2.0, 2.0])
-_STRENGTH_SCALES = np.array([1.0, 0.1, 0.01])
+_PART_WEIGHTS = np.array([1.0, 1.0, 2.0, 2.0, 2.0])[:, None]
+_STRENGTH_SCALES = np.array([1.0, 0.1, 0.01])[:, None]
 _N_PROFILE = 3 * N_WINDOWS
 _N_OWN = 2 * N_MOMENTS + len(_STRENGTH_SCALES) + 1
 N_FEATURES = _N_OWN + 2 * _N_PROFILE
@@ -79,24 +79,24 @@ class Links:
         self.row = np.repeat(np.arange(len(density)), n_particles - 1)
         self.left_cell = left = np.arange(len(self.row)) + self.row
 
+        # The links run along the last axis here, because NumPy is slow on short rows.
         self._square = np.exp(cells.level[left] + cells.level[left + 1])  # ℓ²
-        moments = cells.moments[left + 1]
-        self._resistance = moments[:, :1] + 1e-6 / self._square[:, None]  # never zero
-        self._parts = parts = np.empty_like(moments)
-        parts[:, 0] = CONDUCTANCE_UNIT / self._square
-        parts[:, 1:] = moments[:, 1:] * _MOMENT_WEIGHTS
-        parts /= self._resistance
-        squares = (parts**2).sum(axis=1)
-        self._norm = norm = np.sqrt(squares + KINK_WIDTH**2)[:, None]
-        self.strength = squares / (norm[:, 0] + KINK_WIDTH)
+        parts = cells.moments.T.take(left + 1, axis=1)
+        self._resistance = parts[0] + 1e-6 / self._square  # never zero
+        parts[0] = CONDUCTANCE_UNIT / self._square
+        self._parts = parts = parts * _PART_WEIGHTS / self._resistance
+        squares = (parts**2).sum(axis=0)
+        self._norm = norm = np.sqrt(squares + KINK_WIDTH**2)
+        self.strength = squares / (norm + KINK_WIDTH)
         self._profile = 1 - 2 / (1 + cells.profile.reshape(-1, _N_PROFILE))  # tanh of half its log
         self._step = np.tanh((cells.level[left + 1] - cells.level[left]) / 4)
-        own = [parts / norm, parts / (norm + 1), norm / (norm + _STRENGTH_SCALES)]
-        features = np.column_stack([*own, self._step, self._profile[left], self._profile[left + 1]])
+        own = [parts / norm, parts / (norm + 1), norm / (norm + _STRENGTH_SCALES), [self._step]]
+        around = self._profile.take(left[:, None] + [0, 1], axis=0).reshape(-1, 2 * _N_PROFILE)
+        features = np.concatenate([np.concatenate(own).T, around], axis=1)
         gate = 3 * self.strength / (1 + self.strength)
         self.chain = Chain(features, gate, self.row[1:] == self.row[:-1])
         self.prefactor = self._excess[self.row] * self._square * self.strength
-        self.stiffness = 6 * self._square / norm[:, 0]
+        self.stiffness = 6 * self._square / norm
 
     def total(self, per_link: Array) -> Array:
         """Sums over the links of each density: (n_links,) gives (n_rows,)."""
@@ -125,30 +125,33 @@ class Links:
         """
         left, parts, norm, cells = self.left_cell, self._parts, self._norm, self.cells
         energy = self.prefactor * factor
-        by_ratio, by_damped = by_features[:, :N_MOMENTS], by_features[:, N_MOMENTS : 2 * N_MOMENTS]
-        by_scales = by_features[:, 2 * N_MOMENTS : _N_OWN - 1]
+        by_own = by_features[:, :_N_OWN].T.copy()
+        by_ratio = by_own[:N_MOMENTS] / norm
+        by_damped = by_own[N_MOMENTS : 2 * N_MOMENTS] / (norm + 1)
+        by_scales = by_own[2 * N_MOMENTS : -1]
         by_norm = self._excess[self.row] * self._square * factor
         by_norm += 3 * by_gate / (1 + self.strength) ** 2
-        by_norm += (by_scales * _STRENGTH_SCALES / (norm + _STRENGTH_SCALES) ** 2).sum(axis=1)
-        by_norm -= (parts * (by_ratio / norm**2 + by_damped / (norm + 1) ** 2)).sum(axis=1)
-        by_parts = (by_ratio + by_norm[:, None] * parts) / norm + by_damped / (norm + 1)
-        by_resistance = -(by_parts * parts).sum(axis=1) / self._resistance[:, 0]
+        by_norm += (by_scales * _STRENGTH_SCALES / (norm + _STRENGTH_SCALES) ** 2).sum(axis=0)
+        by_norm -= (parts * (by_ratio / norm + by_damped / (norm + 1))).sum(axis=0)
+        by_parts = by_ratio + by_damped + by_norm / norm * parts
+        by_resistance = -(by_parts * parts).sum(axis=0) / self._resistance
+        by_sum = energy - by_parts[0] * parts[0] - by_resistance * 1e-6 / self._square
+        by_parts *= _PART_WEIGHTS / self._resistance
+        by_parts[0] = by_resistance
         by_moments = np.zeros_like(cells.moments)
-        by_moments[left + 1, 0] = by_resistance
-        by_moments[left + 1, 1:] = by_parts[:, 1:] * _MOMENT_WEIGHTS / self._resistance
+        by_moments[left + 1] = by_parts.T
 
-        by_sum = energy - by_parts[:, 0] * parts[:, 0] - by_resistance * 1e-6 / self._square
-        by_step = by_features[:, _N_OWN - 1] * (1 - self._step**2) / 4
+        by_step = by_own[-1] * (1 - self._step**2) / 4
         by_level, by_profile = np.zeros_like(cells.level), np.zeros_like(self._profile)
-        by_level[left] += by_sum - by_step
+        by_level[left] = by_sum - by_step
         by_level[left + 1] += by_sum + by_step
-        by_profile[left] += by_features[:, _N_OWN:-_N_PROFILE]
+        by_profile[left] = by_features[:, _N_OWN:-_N_PROFILE]
         by_profile[left + 1] += by_features[:, -_N_PROFILE:]
         by_profile *= (1 - self._profile**2) / 2
         gradient = cells.pull_back(by_level, by_profile.reshape(cells.profile.shape), by_moments)
 
         # Undo the normalization, which leaves ∫n δT/δn = T.
-        shift = (self.total(energy) - (gradient * self._density).sum(axis=1)) / self.n_particles
+        shift = (self.total(energy) - np.vecdot(gradient, self._density)) / self.n_particles
         derivative: Array = gradient * (gradient.shape[1] - 1) + shift[:, None]
         derivative /= self._excess[:, None]
         derivative[:, [0, -1]] = derivative[:, [1, -2]]

@@ -84,11 +84,14 @@ class TunedNetwork:
     """A copy of `network`, laid out for `TunedPass`."""
 
     def __init__(self, network: Network) -> None:
-        self.whitening = np.hstack(
-            [network.whitening, mirror(np.eye(N_FEATURES)) @ network.whitening]
-        )
-        self.center = np.tile(network.center @ network.whitening, 2)
-        self.first, *self.hidden, self.last = (layer.astype(np.float32) for layer in network.layers)
+        self.center, self.whitening = center, whitening = network.center, network.whitening
+        weights, bias = network.layers[0][:-1], network.layers[0][-1]
+        seen = whitening @ weights
+        turned = np.linalg.solve(whitening, mirror(np.eye(N_FEATURES)) @ seen)
+        turned_bias = bias + (mirror(center[None])[0] - center) @ seen
+        first = np.block([[weights, turned], [bias, turned_bias]])
+        layers = (layer.astype(np.float32) for layer in (first, *network.layers[1:]))
+        self.first, *self.hidden, self.last = layers
 
 
 class TunedPass:
@@ -103,10 +106,10 @@ class TunedPass:
         sources[left + 2, 0], sources[left, 1] = left, left + 2
         sources[left + 3, 1], sources[left + 1, 0] = left + 1, left + 3
 
-        whitened = (chain.features @ network.whitening - network.center).astype(np.float32)
-        self._slopes = [whitened.reshape(n_rows, -1) @ network.first[:-1]]
-        self._states = [np.zeros((n_rows + 1, width), np.float32)]
-        _activate(self._slopes[0], network.first[-1], self._states[0])
+        whitened = ((chain.features - network.center) @ network.whitening).astype(np.float32)
+        sums, state = whitened @ network.first[:-1], np.zeros((n_rows + 1, width), np.float32)
+        _activate(sums, network.first[-1], state[:-1].reshape(sums.shape))
+        self._slopes, self._states = [sums.reshape(n_rows, width)], [state]
         self._inputs = np.empty((n_rows, width + 2 * (width // 3)), np.float32)
         for layer in network.hidden:
             _listen(self._states[-1], self._gate, sources, self._inputs)
@@ -124,8 +127,6 @@ class TunedPass:
         for layer, state, slope in reversed(list(steps)):
             by_inputs = np.matmul(by_state[:-1] * slope, layer[:-1].T, out=self._inputs)
             _answer(by_inputs, state, self._gate, self._sources, by_state, by_gate)
-        by_whitened = (by_state[:-1] * self._slopes[0]) @ network.first[:-1].T
-        by_features = (
-            by_whitened.reshape(len(by_output), -1).astype(np.float64) @ network.whitening.T
-        )
-        return by_features, by_gate[:-1:2] + by_gate[1::2]
+        by_sums = (by_state[:-1] * self._slopes[0]).reshape(len(by_output), -1)
+        by_whitened = (by_sums @ network.first[:-1].T).astype(np.float64)
+        return by_whitened @ network.whitening.T, by_gate[:-1:2] + by_gate[1::2]
