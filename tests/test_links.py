@@ -85,12 +85,14 @@ def test_far_fragments_add_up(any_model, counts):
     assert abs(any_model.predict(whole, box_length=30 * len(parts)) - apart) * KCAL < 0.01
 
 
-def test_far_molecules_add_up_self_consistently():
+@pytest.mark.parametrize("distance", [45, 50, 53, 60, 80])
+@pytest.mark.parametrize("charges, positions", [([3, 1], [0, 3]), ([4], [0])])
+def test_far_molecules_add_up_self_consistently(charges, positions, distance):
     def energy(charges, positions):
         return mk.solve_orbital_free(mk.molecule(charges, positions)).energy
 
-    apart = energy([3, 1], [0, 3]) + energy([2], [0])
-    assert abs(energy([3, 1, 2], [0, 3, 53]) - apart) * KCAL < 0.01
+    apart = energy(charges, positions) + energy([2], [0])
+    assert abs(energy([*charges, 2], [*positions, distance]) - apart) * KCAL < 0.01
 
 
 def test_the_derivative_is_that_of_the_discrete_energy(any_model):

@@ -133,15 +133,14 @@ class Calculation:
         methods = [self._method(*pair, system.grid.n_points) for pair in pairs]
         with np.errstate(all="ignore"):  # a search that overflows is reported as unconverged
             density, converged, history = self._search(channels, functionals, methods, start)
-            spin_densities = channels.spin_densities(density)
-            terms = channels.terms(spin_densities[: 3 - channels.copies])
+            terms = channels.terms(density)
             field = channels.potential + box.unit_energy(terms.potentials[: len(density)])
             ends = list(zip(functionals, methods, density[:, None], field[:, None], strict=True))
             kinetic = channels.copies * sum(asked.unit_energy(own)[0] for asked, _, own, _ in ends)
             converged = converged and bool(np.isfinite(kinetic))
             result = OrbitalFreeResult(
                 system=system,
-                spin_densities=spin_densities,
+                spin_densities=channels.spin_densities(density),
                 kinetic_energy=float(kinetic / box.box_length**2),
                 hartree_energy=terms.hartree,
                 exchange_correlation_energy=terms.exchange_correlation,

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..exact.grid import BoxScaling
 from ..functionals.interface import SearchInterface
-from .interactions import InteractionEnergy
+from .interactions import InteractionEnergy, InteractionTerms
 from .lda import DECAY, STRENGTH
 from .systems import ElectronSystem
 from ..orbital_free.amplitude_energy import Interaction
@@ -45,7 +45,15 @@ class Channels:
         self.counts = [up] if self.copies == 2 or down == 0 else [up, down]
         self.box = BoxScaling(system.grid.box_length)
         self.potential = self.box.unit_energy(system.potential[None])
-        self.terms = InteractionEnergy(system.interaction, system.grid)
+        self._energy = InteractionEnergy(system.interaction, system.grid)
+        self._last: tuple[Array, InteractionTerms] | None = None
+
+    def terms(self, density: Array) -> InteractionTerms:
+        """In the true box, for the channels' (n_channels, n_points). The last answer is kept."""
+        if self._last is None or not np.array_equal(self._last[0], density):
+            spins = self.spin_densities(density) if self.copies == 1 else self.box.density(density)
+            self._last = density.copy(), self._energy(spins)
+        return self._last[1]
 
     def spin_densities(self, density: Array) -> Array:
         """(2, n_points) in the true box, from the channels' (n_channels, n_points)."""
@@ -64,10 +72,7 @@ class Channels:
         """Hartree and exchange–correlation, for densities (n_rows, n_channels, n_points)."""
         energy, field = np.empty(len(density)), np.empty_like(density)
         for row, channels in enumerate(density):
-            spins = (
-                self.spin_densities(channels) if self.copies == 1 else self.box.density(channels)
-            )
-            terms = self.terms(spins)
+            terms = self.terms(channels)
             energy[row] = (terms.hartree + terms.exchange_correlation) / self.copies
             field[row] = terms.potentials[: len(channels)]
         return self.box.unit_energy(energy), self.box.unit_energy(field)

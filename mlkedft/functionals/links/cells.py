@@ -132,7 +132,7 @@ def _pull_thin(
         by_point[1, p] = by_place + by_floored * typical[cell] * 2 * LINK_FLOOR * bump * (1 - 2 * s)
 
 
-@compiled_sums_in_place
+@compiled_in_place
 def _pull_thick(
     density: Array,
     index: Indices,

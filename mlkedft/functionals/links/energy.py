@@ -6,8 +6,6 @@
 __all__ = ['links_of', 'pauli_energy', 'pauli_and_derivative', 'LinkEnergy']
 
 # %% ../../../nbs/support/functionals/links/energy.ipynb #ffeae9ef
-from functools import cached_property
-
 import numpy as np
 
 from ...exact.grid import BoxScaling
@@ -16,10 +14,9 @@ from ..classical import weizsacker_derivative, weizsacker_energy
 from ..interface import SearchInterface
 from .features import Links
 from .fitting import LARGEST_OUTPUT, link_factors
-from .long_chains import TunedNetwork, TunedPass
-from .network import MirroredPass, Network
+from .long_chains import TunedNetwork, run_both_ways
+from .network import Network
 from ...utils.checks import Array, particle_numbers
-from ...utils.compiled import LONG_CHAIN
 
 # %% ../../../nbs/support/functionals/links/energy.ipynb #020a76ec
 def links_of(density: Array) -> Links:
@@ -38,10 +35,7 @@ def pauli_and_derivative(network: Network | TunedNetwork, links: Links) -> tuple
     """T − T_W (n_rows,) and its exact derivative (n_rows, n_points)."""
     if not len(links.row):
         return links.total(links.prefactor), np.zeros(links.shape)
-    chain = links.chain
-    run = (
-        MirroredPass(network, chain) if isinstance(network, Network) else TunedPass(network, chain)
-    )
+    run = run_both_ways(network, links.chain)
     halves = np.exp(np.minimum(run.output, LARGEST_OUTPUT)) / 2
     by_output = halves * links.prefactor[:, None] * (run.output < LARGEST_OUTPUT)
     factor = halves[:, 0] + halves[:, 1]
@@ -55,14 +49,13 @@ class LinkEnergy(BaseFunctional):
     It remembers what it knows of the last density, since a search asks several things about each.
     """
 
-    def __init__(self, network: Network, *, is_searching: bool = False) -> None:
-        self.network, self._is_searching = network, is_searching
+    def __init__(self, network: Network) -> None:
+        self.network = network
         self._last: tuple[Array, Links] | None = None
         self._known: dict[str, Array] = {}
 
-    @cached_property
-    def _tuned(self) -> TunedNetwork:
-        return TunedNetwork(self.network)
+    def _network_for(self, links: Links) -> Network | TunedNetwork:
+        return self.network
 
     def links(self, density: Array) -> Links:
         """`links_of(density)`."""
@@ -81,7 +74,7 @@ class LinkEnergy(BaseFunctional):
         return weizsacker_derivative(density) + pauli
 
     def for_search(self, box: BoxScaling) -> SearchInterface:
-        return LinkEnergy(self.network, is_searching=True)
+        return LinkEnergy(self.network)
 
     def weizsacker_weight(self) -> float:
         return 1.0
@@ -101,8 +94,7 @@ class LinkEnergy(BaseFunctional):
                 energy[is_finite], derivative[is_finite] = found
             return energy, derivative
         links = self.links(density)
-        is_long = self._is_searching and links.n_particles.min() >= LONG_CHAIN
-        energy, derivative = pauli_and_derivative(self._tuned if is_long else self.network, links)
+        energy, derivative = pauli_and_derivative(self._network_for(links), links)
         self._known["pauli"] = energy.copy()
         return energy, derivative
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..classical import weizsacker_energy
 from .features import Chain, Links
-from .network import MirroredPass, Network, Pass, new_network
+from .long_chains import TunedNetwork, run_both_ways
+from .network import Network, Pass, new_network
 from .soap import Soap
 from ...utils.checks import Array, Indices, chunks, particle_numbers
 
@@ -83,9 +84,9 @@ _ROUNDING = 3e-4  # of the absolute error's tip: about 0.03 kcal/mol for a molec
 Loss = Callable[[Array, Array], Array]
 
 
-def link_factors(network: Network, chain: Chain) -> Array:
+def link_factors(network: Network | TunedNetwork, chain: Chain) -> Array:
     """exp(output), averaged over both ways round; shape (n_links,)."""
-    output = np.minimum(MirroredPass(network, chain).output, LARGEST_OUTPUT)
+    output = np.minimum(run_both_ways(network, chain).output, LARGEST_OUTPUT)
     return np.asarray(np.exp(output).mean(axis=1))
 
 

@@ -13,18 +13,26 @@ import numpy as np
 from ...exact.grid import CHEMICAL_ACCURACY, HARTREE_TO_KCAL, BoxScaling
 from ..interface import SearchInterface
 from .energy import LinkEnergy
+from .features import Links
+from .long_chains import TunedNetwork, tuned
+from .network import Network
 from .states import MOST_PER_POINT
 from .weights import LinkWeights
 from ...utils.checks import Array, Flags
+from ...utils.compiled import LONG_CHAIN
 
 # %% ../../../nbs/support/functionals/links/in_search.ipynb #c15ba6ed
+def _is_long(links: Links) -> bool:
+    return bool(links.n_particles.min() >= LONG_CHAIN)
+
+
 class LinksInSearch(LinkEnergy):
     """The functional of `weights` in `box`. `fitted_length` is the box it was fitted in, if any."""
 
     def __init__(
         self, weights: LinkWeights, box: BoxScaling, fitted_length: float | None = None
     ) -> None:
-        super().__init__(weights.network, is_searching=True)
+        super().__init__(weights.network)
         self._weights, self._box, self._fitted_length = weights, box, fitted_length
 
     def for_search(self, box: BoxScaling) -> SearchInterface:
@@ -33,10 +41,15 @@ class LinksInSearch(LinkEnergy):
     def fitted_box_length(self) -> float | None:
         return self._fitted_length
 
+    def _network_for(self, links: Links) -> Network | TunedNetwork:
+        return tuned(self.network) if _is_long(links) else self.network
+
     def _bound(self, density: Array) -> Array:
         links = self.links(density)
         if "bound" not in self._known:
-            self._known["bound"] = links.total(self._weights.link_bounds(links))
+            self._known["bound"] = links.total(
+                self._weights.link_bounds(links, is_tuned=_is_long(links))
+            )
         return self._known["bound"]
 
     def search_error_bound(self, density: Array, potential: Array) -> Array:

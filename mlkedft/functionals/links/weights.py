@@ -15,6 +15,7 @@ import numpy as np
 from . import fitting
 from .features import Chain, Links
 from .fitting import Examples
+from .long_chains import tuned
 from .network import Network
 from .soap import Soap
 from ...utils.checks import Array
@@ -55,14 +56,15 @@ class LinkWeights:
     def __repr__(self) -> str:
         return f"LinkWeights({self.network!r}, margin={self.margin:.3g})"
 
-    def link_bounds(self, links: Links) -> Array:
+    def link_bounds(self, links: Links, *, is_tuned: bool = False) -> Array:
         """What the error of each link is unlikely to exceed; unit box, (n_links,)."""
         if not len(links.row):
             return np.zeros(0)
         chain = links.chain
         strangeness = np.clip(2 * (novelty(self.network, chain) / self.reach - 1), 0, 1)
         coarseness = np.minimum(links.particles_per_point / COARSEST, 2) ** 6
-        expected = fitting.link_factors(self.error_network, chain)
+        network = tuned(self.error_network) if is_tuned else self.error_network
+        expected = fitting.link_factors(network, chain)
         length = np.clip(links.n_particles[links.row] / LONGEST_CALIBRATED, 1, LONG_CHAIN_MARGIN)
         factors = self.margin * length * expected + (strangeness + coarseness) * USUAL_FACTOR
         return np.asarray(links.prefactor * factors)
