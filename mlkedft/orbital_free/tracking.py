@@ -37,28 +37,70 @@ def _orthonormalize(basis: Array) -> bool:
 
 
 @compiled_sums
-def _settle(gram: Array, basis: Array, image: Array, reduced: Array) -> bool:
-    """From a guess in `image`, find Qᵀ (`basis`) and QᵀGQ (`reduced`); False on failure."""
+def _times_gram(basis: Array, gram: Array, image: Array) -> None:
+    """A product so small that a call to BLAS would take twice as long."""
+    for k in range(len(basis)):
+        for i in range(len(gram)):
+            image[k, i] = 0.0
+        for first in range(0, len(gram), 8):
+            a, b, c, d, e, f, g, h = basis[k, first : first + 8]
+            shares, rows = (a, b, c, d, e, f, g, h), gram[first:]  # a tuple stays in registers
+            for i in range(len(gram)):
+                total = image[k, i]
+                for j in range(8):
+                    total += shares[j] * rows[j, i]
+                image[k, i] = total
+
+
+_ROOTS = np.sin(np.pi * np.array([1, 7, 3, 5]) / 16) ** 2  # of Chebyshev's T₄, moved to [0, 1]
+
+
+@compiled_sums
+def _filter(gram: Array, basis: Array, image: Array, degree: int, ceiling: float) -> None:
+    """Apply a polynomial of G that is small up to `ceiling`. `image` comes as G `basis`."""
+    for power in range(degree):
+        if power:
+            _times_gram(basis, gram, image)
+        root = ceiling * _ROOTS[power]
+        for k in range(len(basis)):
+            for i in range(basis.shape[1]):
+                basis[k, i] = image[k, i] - root * basis[k, i]
+
+
+@compiled_sums
+def _settle(gram: Array, basis: Array, image: Array, reduced: Array, spectrum: Array) -> bool:
+    """From a guess in `basis`, find Qᵀ there and QᵀGQ in `reduced`; False on failure.
+
+    `spectrum` brings and takes a bound on the unwanted eigenvalues, and the span of the wanted.
+    """
     n_components, size = basis.shape
-    for attempt in range(12):
-        np.dot(image, gram, basis)
+    _times_gram(basis, gram, image)
+    for attempt in range(24):
         # Orthonormalizing is the dearer part, so take more products while the digits allow it.
-        if attempt and reduced[-1, -1] > 1e-4 * reduced[0, 0]:
-            np.dot(basis, gram, image)
-            np.dot(image, gram, basis)
+        degree = 4 if spectrum[1] > (1e-4 if attempt else 1e-3) else 2 if attempt else 1
+        _filter(gram, basis, image, degree, spectrum[0] if degree == 4 else 0.0)
         if not _orthonormalize(basis):
             return False
-        np.dot(basis, gram, image)
-        np.dot(image, basis.T, reduced)
-        worst = 0.0
+        _times_gram(basis, gram, image)
+        worst, rest = 0.0, 0.0
+        for i in range(size):
+            rest += gram[i, i]
         for k in range(n_components):
             # What G leads out of the space is, by Pythagoras, what is missing inside it.
             outside = 0.0
             for i in range(size):
                 outside += image[k, i] ** 2
             for other in range(n_components):
-                outside -= reduced[k, other] ** 2
+                overlap = 0.0
+                for i in range(size):
+                    overlap += image[k, i] * basis[other, i]
+                reduced[k, other] = overlap
+                outside -= overlap**2
             worst = max(worst, abs(outside) / reduced[k, k] ** 2)
+            rest -= reduced[k, k]
+        # The rest of the trace bounds the unwanted eigenvalues. The wanted must stay above it.
+        spectrum[0] = min(rest, 0.8 * reduced[-1, -1])
+        spectrum[1] = reduced[-1, -1] / reduced[0, 0]
         if worst < 1e-13:
             return bool(reduced[-1, -1] > 1e-12 * reduced[0, 0])
     return False
@@ -95,7 +137,7 @@ def _mixing_weights(
     distances: Array,
     overlaps: Array,
     n_neighbors: int,
-    memory: tuple[Indices, Indices, Array],
+    memory: tuple[Indices, Indices, Array, Array],
     weights: Array,
     is_done: Flags,
 ) -> None:
@@ -103,25 +145,27 @@ def _mixing_weights(
 
     `separations` (M, M) and `distances` (n_rows, M) are squared, and `overlaps` is X g for all M.
     """
-    searches, orders, guesses = memory
+    searches, orders, guesses, spectra = memory
     n_components, size = guesses.shape[1], -(-n_neighbors // 16) * 16  # whole vectors, zero-padded
     gram = np.zeros((size, size))
     image, basis = np.zeros((n_components, size)), np.zeros((n_components, size))
     reduced, right = np.empty((n_components, n_components)), np.empty(n_components)
+    index, own = np.empty(size, np.uintp), np.empty(size)  # unsigned, which spares a test
     for row, search in enumerate(searches):
         near, guess, distance = orders[search], guesses[search], distances[row]
         _sort_by(near, distance)
         for i in range(n_neighbors):
-            for j in range(i + 1):
-                product = (
-                    distance[near[i]] + distance[near[j]] - separations[near[i], near[j]]
-                ) / 2
-                gram[i, j] = gram[j, i] = product
+            index[i], own[i] = near[i], distance[near[i]]
+        for i in range(n_neighbors):
+            apart, mine = separations[index[i]], own[i]
+            for j in range(n_neighbors):
+                gram[i, j] = (mine + own[j] - apart[index[j]]) / 2
             for k in range(n_components):
-                image[k, i] = guess[k, near[i]]
-        is_done[row] = _settle(gram, basis, image, reduced)
+                basis[k, i] = guess[k, near[i]]
+        is_done[row] = _settle(gram, basis, image, reduced, spectra[search])
         if not is_done[row]:
-            image.fill(0.0)
+            basis.fill(0.0)
+            spectra[search] = 0.0
             continue
         for k in range(n_components):
             right[k] = 0.0
@@ -154,6 +198,7 @@ class ProjectionTracker:
         self.orders = np.tile(np.arange(len(training)), (n_searches, 1))
         guess = np.random.default_rng(0).standard_normal((n_components, len(training)))
         self.guesses = np.tile(guess, (n_searches, 1, 1))
+        self.spectra = np.zeros((n_searches, 2))
 
     def project(self, searches: Indices, points: Array, vectors: Array) -> Array:
         """P g for `points` and `vectors` (n_rows, n_dimensions), which belong to `searches`."""
@@ -161,7 +206,7 @@ class ProjectionTracker:
         distances += np.vecdot(points, points)[:, None]
         overlaps = vectors @ self.training.T - np.vecdot(vectors, points)[:, None]
         weights, is_done = np.zeros_like(distances), np.empty(len(points), bool)
-        memory = searches, self.orders, self.guesses
+        memory = searches, self.orders, self.guesses, self.spectra
         _mixing_weights(
             self.separations, distances, overlaps, self.n_neighbors, memory, weights, is_done
         )
