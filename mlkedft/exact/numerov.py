@@ -22,8 +22,11 @@ LANES = 32
 Aim = tuple[float, float, float, float, float]  # what a lane carries: u, d, their slopes, the nodes
 # The lanes' variables are sections of one flat array. The compiler can then see that they do not
 # overlap, which it must know to vectorize.
-_ENERGY, _U, _D, _U_SLOPE, _D_SLOPE, _NODES, _LOW, _HIGH, _WEIGHT = range(0, 9 * LANES, LANES)
+_STATE_SIZE = 12 * LANES
+_ENERGY, _U, _D, _U_SLOPE, _D_SLOPE, _NODES = range(0, 6 * LANES, LANES)
+_LOW, _HIGH, _LAST_STEP, _LAST_SLOPE, _WEIGHT, _RAMP = range(6 * LANES, _STATE_SIZE, LANES)
 _MAX_SHOTS = 40
+_HIT = 1e-24  # the squared miss, over the mean of (12ψ)², below which a shot lands on the wall
 
 
 @compiled_in_place
@@ -48,9 +51,11 @@ def _shoot_levels(
     n_rows, n_levels = energies.shape
     size, n_slots = len(lanes), LANES // n_rows  # few rows leave lanes free for further levels
     scale = 1 / (6.0 * (size + 1) * (size + 1))
-    for lane in range(LANES if energies.size > LANES else energies.size):
-        for point in range(size):
-            lanes[point, lane] = scale * potential[lane % n_rows, point]
+    for point in range(size):
+        for row in range(n_rows):
+            lanes[point, row] = scale * potential[row, point]
+        for lane in range(n_rows, LANES if energies.size > LANES else energies.size):
+            lanes[point, lane] = lanes[point, lane - n_rows]
 
     for first in range(0, n_levels, n_slots):
         width = n_rows * (n_slots if first + n_slots < n_levels else n_levels - first)
@@ -79,9 +84,14 @@ def _shoot_levels(
             n_shots, is_open = n_shots + 1, False
             for lane in range(width):
                 if state[_LOW + lane] < state[_HIGH + lane]:
-                    is_open, energy = True, state[_ENERGY + lane]
-                    step = -12 * state[_U + lane] / state[_U_SLOPE + lane]
-                    bend = 0.75 * step / flat[first + lane // n_rows]  # Halley's, for a flat box
+                    energy, miss = state[_ENERGY + lane], state[_U + lane]
+                    slope = state[_U_SLOPE + lane]
+                    if miss * miss * size < _HIT / 100 * slope * state[_D + lane]:
+                        continue  # a hit with a digit to spare
+                    is_open, step = True, -12 * miss / slope
+                    # Halley's correction, with the flat box's curvature until two slopes tell it.
+                    bend = (state[_LAST_SLOPE + lane] / slope - 1) / (2 * state[_LAST_STEP + lane])
+                    bend = step * (bend if n_shots > 1 else 0.75 / flat[first + lane // n_rows])
                     step *= 1 + bend if bend * bend < 0.01 else 1.0
                     excess = state[_NODES + lane] - (first + lane // n_rows)
                     state[(_HIGH if excess > 0.0 else _LOW) + lane] = energy
@@ -92,6 +102,7 @@ def _shoot_levels(
                     elif not is_aimed & (low < energy + step) & (energy + step < high):
                         step = (low + high) / 2 - energy
                     state[_ENERGY + lane] = energy + step
+                    state[_LAST_STEP + lane], state[_LAST_SLOPE + lane] = step, slope
 
         for lane in range(width):
             row, level = lane % n_rows, first + lane // n_rows
@@ -101,22 +112,25 @@ def _shoot_levels(
             energies[row, level] = state[_ENERGY + lane] - 12 * miss * d / norm
             # A shot just above its level has one more node, in the last step.
             is_hit = nodes - (1.0 if (miss < 0.0) != (miss < d) else 0.0) == level
-            counts[row, level] = -1.0 if is_hit & (miss * miss * size < 1e-24 * norm) else nodes
+            counts[row, level] = -1.0 if is_hit & (miss * miss * size < _HIT * norm) else nodes
             state[_WEIGHT + lane] = weight = math.sqrt((size + 1) / norm)
+            # A ramp takes out that miss, which δT_W/δn would see as a kink next to the wall.
+            state[_RAMP + lane] = ramp = 12 * miss / (size + 1)
             for point in range(size if orbitals.size else 0):
-                orbitals[row, level, point + 1] = weight * shots[point, lane]
+                orbitals[row, level, point + 1] = weight * (shots[point, lane] - ramp * (point + 1))
         for slot in range(width // n_rows):  # level by level, so that the lanes do not change a sum
             for point in range(size):
                 for row in range(n_rows):
                     at = np.uint64(slot * n_rows + row)  # unsigned, it needs no wraparound
-                    psi = state[np.uint64(_WEIGHT) + at] * shots[point, at]
+                    psi = shots[point, at] - state[np.uint64(_RAMP) + at] * (point + 1)
+                    psi *= state[np.uint64(_WEIGHT) + at]
                     sums[point, row] = psi * psi + (sums[point, row] if first + slot else 0.0)
     for row in range(n_rows):
         for point in range(size):
             density[row, point + 1] = sums[point, row]
 
 # %% ../../nbs/support/exact/numerov.ipynb #4b221274
-_REACH = 6  # flat-box states that enter the sum, beyond the highest level
+_REACH = 4  # flat-box states that enter the sum, beyond the highest level
 _MAX_GUESSED = 12  # higher levels hardly feel more of the potential than its mean
 
 
@@ -163,10 +177,10 @@ def _shoot(
     n_rows, size = shifted.shape
     width = min(LANES, energies.size)
     width += 8 * (width == LANES)  # with rows of 2⁸ bytes, a column would crowd few cache sets
-    buffer = np.empty(9 * LANES + 3 * size * width + 8)
+    buffer = np.empty(_STATE_SIZE + 3 * size * width + 8)
     if n_rows > 1:  # worth its microseconds: no vector then straddles two cache lines
         buffer = buffer[-buffer.ctypes.data % 64 // 8 :]
-    work = buffer[9 * LANES : 9 * LANES + 3 * size * width].reshape(3, size, width)
+    work = buffer[_STATE_SIZE : _STATE_SIZE + 3 * size * width].reshape(3, size, width)
     counts = np.empty_like(energies)
     for start in range(0, n_rows, LANES):
         rows = slice(start, start + LANES)

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 from ..flat_box import FlatBox
 from ..gradient_process import GradientProcess
 from ..stiffness import unbalanced_energy
-from .description import Description, resampled
+from .description import Description
 from ...utils.checks import Array, particle_numbers
 
 # %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #e4243889
@@ -61,10 +61,10 @@ def grid_error(density: Array, box: FlatBox) -> Array:
     # Numerov's kinetic energy at wavenumber k is short by k⁶h⁴/480. The solver pays that on every
     # orbital, a Fermi sea up to k = πn; the model pays it on √n.
     on_amplitude = sines**2 @ (np.pi * np.arange(1.0, n_steps)) ** 6 / 2
-    on_orbitals = np.pi**6 / 7 * (density**7).sum(axis=1) / n_steps
+    on_orbitals = np.pi**6 / 7 * np.vecdot((density**2 * density) ** 2, density) / n_steps
     numerov = (on_amplitude + on_orbitals) / (480 * float(n_steps) ** 4)
     # The model's own integrals are checked against those on a grid twice as fine.
-    refined = np.pad(resampled(amplitude, 2 * n_steps - 1) ** 2, ((0, 0), (1, 1)))
+    refined = np.pad(dst(sines / 2, type=1, n=2 * n_steps - 1) ** 2, ((0, 0), (1, 1)))
     coarse, fine = Description(density, box), Description(refined, box)
     quadrature = np.abs(coarse.bound / coarse.relaxation - fine.bound / fine.relaxation)
     return np.asarray(numerov + quadrature)
