@@ -13,7 +13,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import NoReturn
 
@@ -144,8 +143,7 @@ def build_parser() -> argparse.ArgumentParser:
     options.add_outputs(minimize, ".npz", ".csv", ".json", plot="the density beside the exact one")
 
     for name, (purpose, example) in _MODULES.items():
-        if find_spec(f"mlkedft.commands.{name}"):
-            import_module(f"mlkedft.commands.{name}").add_arguments(add(name, purpose, example))
+        import_module(f"mlkedft.commands.{name}").add_arguments(add(name, purpose, example))
 
     reproduce = add(
         "reproduce", "recompute the paper's tables and figures", "--quick --out results"

@@ -86,7 +86,7 @@ def test_far_fragments_add_up(any_model, counts):
 
 
 @pytest.mark.parametrize("distance", [45, 50, 53, 60, 80])
-@pytest.mark.parametrize("charges, positions", [([3, 1], [0, 3]), ([4], [0])])
+@pytest.mark.parametrize(("charges", "positions"), [([3, 1], [0, 3]), ([4], [0])])
 def test_far_molecules_add_up_self_consistently(charges, positions, distance):
     def energy(charges, positions):
         return mk.solve_orbital_free(mk.molecule(charges, positions)).energy

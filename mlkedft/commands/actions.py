@@ -16,7 +16,7 @@ import numpy as np
 
 import mlkedft as mk
 from .inputs import Curves, read_curves, read_model
-from .output import Findings, deliver, error_summary
+from .output import Findings, columns_of, curves_of, deliver, error_summary, place
 from .training import train
 from ..exact.grid import Grid
 from ..utils.checks import whole_number
@@ -34,31 +34,19 @@ def _n_particles(arguments: Namespace, source: Any = None) -> int:
     return int(getattr(source, "n_particles", 1) if given is None else given)
 
 
-def _place(grid: Grid) -> str:
-    return f"on {grid.n_points} points from x = {grid.origin:g} to {grid.x[-1]:g}"
-
-
 def _exact(potential: Curves, n_particles: int) -> "mk.GroundStates":
     states = mk.solve(potential.values, n_particles, box_length=potential.grid.box_length)
     return replace(states, grid=potential.grid)  # with the user's origin
 
 
-def _columns(result: Any, *names: str) -> dict[str, Any]:
-    return {name: np.atleast_1d(getattr(result, name)) for name in names}
-
-
-def _curves(result: Any) -> dict[str, Any]:
-    return {name: np.atleast_2d(getattr(result, name)) for name in ("potential", "density")}
-
-
 def _exact_findings(states: "mk.GroundStates") -> Findings:
     return Findings(
-        f"Exact ground states {_place(states.grid)}. Energies are in hartree.",
+        f"Exact ground states {place(states.grid)}. Energies are in hartree.",
         states.grid,
         {"n_particles": states.n_particles},
-        _columns(states, "kinetic_energy", "energy")
+        columns_of(states, "kinetic_energy", "energy")
         | {"eigenvalues": np.atleast_2d(states.eigenvalues)},
-        _curves(states),
+        curves_of(states),
         saved=states,
         panels=(
             lambda ax: mk.plots.levels(states, ax=ax),
@@ -86,7 +74,7 @@ def generate(arguments: Namespace) -> Findings:
         "n_particles": states.n_particles,
         "mean_kinetic_energy": float(states.kinetic_energy.mean()),
     }
-    title = f"Exact ground states {_place(states.grid)}, saved to {arguments.out}"
+    title = f"Exact ground states {place(states.grid)}, saved to {arguments.out}"
     return replace(_exact_findings(states), title=title, summary=summary, columns={}, is_brief=True)
 
 # %% ../../nbs/support/commands/actions.ipynb #850f4dad
@@ -108,7 +96,7 @@ def predict(arguments: Namespace) -> Findings:
     summary: dict[str, Any] = {"model": arguments.model}
     if not is_functional:
         columns = {"n_particles": grid.integrate(found), "largest_density": found.max(axis=1)}
-        title = f"Predicted densities {_place(grid)}. --json and --out give them in full."
+        title = f"Predicted densities {place(grid)}. --json and --out give them in full."
         return Findings(title, grid, summary, columns, {"potential": rows, "density": found})
 
     columns = {"kinetic_energy": found}
@@ -120,7 +108,7 @@ def predict(arguments: Namespace) -> Findings:
     if hasattr(model, "is_reliable"):
         columns["reliable"] = model.is_reliable(rows, box_length=grid.box_length)
         summary["n_reliable"] = int(columns["reliable"].sum())
-    return Findings(f"Predicted kinetic energies {_place(grid)}. {_UNITS}", grid, summary, columns)
+    return Findings(f"Predicted kinetic energies {place(grid)}. {_UNITS}", grid, summary, columns)
 
 # %% ../../nbs/support/commands/actions.ipynb #a97301bb
 def _projection(model: Any, n_particles: int) -> "mk.LocalPCA | None":
@@ -175,17 +163,17 @@ def minimize(arguments: Namespace) -> Findings:
 
     columns = _compared("energy", found.energy, exact.energy)
     columns |= _compared("kinetic_energy", found.kinetic_energy, exact.kinetic_energy)
-    columns |= _columns(found, "n_iterations", "converged", "reliable")
+    columns |= columns_of(found, "n_iterations", "converged", "reliable")
     summary = {"model": arguments.model, "n_particles": n_particles}
     for name in ("energy", "kinetic_energy") if np.size(found.energy) > 1 else ():
         summary |= error_summary(name, columns[f"{name}_error_kcal"])
     summary |= {f"n_{flag}": int(columns[flag].sum()) for flag in ("converged", "reliable")}
     return Findings(
-        f"Self-consistent energies {_place(grid)}. {_UNITS}",
+        f"Self-consistent energies {place(grid)}. {_UNITS}",
         grid,
         summary,
         columns,
-        _curves(found),
+        curves_of(found),
         saved=found,
         panels=(
             lambda ax: mk.plots.levels(exact, ax=ax),
@@ -198,7 +186,5 @@ def minimize(arguments: Namespace) -> Findings:
 
 def run(arguments: Namespace) -> int:
     """Carry out the command that `arguments` name, and return the exit status."""
-    commands = {
-        command.__name__: command for command in (solve, generate, train, predict, minimize)
-    }
+    commands = {each.__name__: each for each in (solve, generate, train, predict, minimize)}
     return deliver(commands[arguments.command](arguments), arguments)

@@ -51,20 +51,18 @@ def run(arguments: Namespace) -> int:
     """Carry out `mlkedft invert`, and return the exit status."""
     import numpy as np  # here, since the parser is built at every start
 
-    from mlkedft.commands.output import Findings, deliver
+    from mlkedft.commands.output import Findings, columns_of, curves_of, deliver, place
 
     states = _inverted(arguments)
-    grid, names = states.grid, ("kinetic_energy", "density_error", "n_iterations", "converged")
-    columns = {name: np.atleast_1d(getattr(states, name)) for name in names}
+    columns = columns_of(states, "kinetic_energy", "density_error", "n_iterations", "converged")
     n_rows, n_failed = len(columns["converged"]), int(np.sum(~columns["converged"]))
-    curves = {"potential": states.potential, "density": states.density}
     findings = Findings(
-        f"Potentials on {grid.n_points} points from x = {grid.origin:g} to {grid.x[-1]:g}, with "
-        "the highest occupied level at zero. Energies are in hartree.",
-        grid,
+        f"Potentials {place(states.grid)}, with the highest occupied level at zero. "
+        "Energies are in hartree.",
+        states.grid,
         {"n_particles": states.n_particles, "n_converged": n_rows - n_failed},
         columns | {"eigenvalues": np.atleast_2d(states.eigenvalues)},
-        {name: np.atleast_2d(curve) for name, curve in curves.items()},
+        curves_of(states),
         saved=states,
         panels=(
             lambda ax: mk.plots.inverted_potential(states, ax=ax),

@@ -88,14 +88,12 @@ def _solver_options(arguments: Namespace) -> dict[str, dict[str, Any]]:
     return settings
 
 
-def _electrons(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("n_electrons", "n_unpaired", "interaction")}
+def _electrons(source: object) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in ("n_electrons", "n_unpaired", "interaction")}
 
 
 def _described(system: "mk.ElectronSystem") -> dict[str, Any]:
-    return {"formula": system.formula} | {
-        name: getattr(system, name) for name in ("n_electrons", "n_unpaired", "interaction")
-    }
+    return {"formula": system.formula} | _electrons(system)
 
 
 def _key(method: str, name: str, found: dict[str, Any]) -> str:

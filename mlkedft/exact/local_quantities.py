@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .ascent import curvature
 from .grid import BoxScaling
 from .ground_states import GroundStates, solve_quietly
+from .matrix_form import apply_kinetic
 from ..utils.checks import Array, chunks
 
 _NEGLIGIBLE = 1e-8  # of the largest √n
@@ -28,7 +28,7 @@ def unit_pauli_potential(potential: Array, levels: Array, orbitals: Array) -> Ar
         return np.zeros((n_rows, size))
     amplitude = np.sqrt((orbitals**2).sum(axis=1))
     divisor, hopping = np.where(amplitude > 0, amplitude, np.inf), (size + 1) ** 2 / 2
-    by_euler = levels[:, -1:] - potential + curvature(amplitude) / divisor
+    by_euler = levels[:, -1:] - potential - apply_kinetic(amplitude) / divisor
 
     shares = orbitals / divisor[:, None]
     local = np.einsum("ri,rij->rj", levels[:, -1:] - levels, shares**2)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .grid import Grid
+from .grid import Grid, check_is_grid
 from ..utils.checks import Array, chunks, real_array, whole_number
 from ..utils.limits import MAX_VALUES, check_limit
 
@@ -71,8 +71,7 @@ def gaussian_dips(
 
 
 def _empty_potentials(n_potentials: int, grid: Grid) -> Array:
-    if not isinstance(grid, Grid):
-        raise ValueError(f"grid must be a Grid, such as Grid(500); found {grid!r:.60}.")
+    check_is_grid(grid)
     check_limit("n_potentials × n_points", n_potentials * grid.n_points, MAX_VALUES)
     return np.empty((n_potentials, grid.n_points))
 

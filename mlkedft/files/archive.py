@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import __version__
-from .atomic import PathLike, atomic_write
 from .kinds import SAVED_KINDS
 from .npy import read_array
 from .tree import decode, encode
+from ..utils.atomic import PathLike, atomic_write
 from ..utils.limits import MAX_FILE_BYTES, MAX_VALUES, check_limit
 
 FORMAT_VERSION = 2

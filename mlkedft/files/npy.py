@@ -21,8 +21,7 @@ NPY_MAGIC = npy.MAGIC_PREFIX
 # %% ../../nbs/support/files/npy.ipynb #9ae2cb75
 def read_array(file: IO[bytes], n_bytes: int) -> NDArray[Any]:
     """The numeric array in a seekable `file` of `n_bytes`; `ValueError` if there is none."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Python's parser comments on damaged headers
+    with warnings.catch_warnings(action="ignore"):  # Python's parser comments on damaged headers
         try:
             is_short = npy.read_magic(file) == (1, 0)
             read_header = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0

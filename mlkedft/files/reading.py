@@ -21,7 +21,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..exact.grid import Grid
-from .atomic import PathLike
 from .cells import decode
 from .columns import Reading, interpret, runs_along_rows
 from .dialects import plain_lines
@@ -29,6 +28,7 @@ from .npy import NPY_MAGIC, read_array
 from .positions import is_even, is_monotonic
 from .tables import Table, parse_table
 from .units import Units, UnitsConverted, stated_units
+from ..utils.atomic import PathLike
 from ..utils.checks import Array
 from ..utils.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, MAX_VALUES, check_limit
 from ..utils.orientation import FEWEST_POINTS

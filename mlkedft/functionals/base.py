@@ -127,16 +127,11 @@ class BaseFunctional(SearchInterface):
     __array_ufunc__ = None
 
     def __add__(self, other: Functional) -> "BaseFunctional":
-        if not isinstance(other, Functional):
-            return NotImplemented
         return _weighted_sum((self, other), (1.0, 1.0))
 
     def __radd__(self, other: Functional | int) -> "BaseFunctional":
-        if isinstance(other, Functional):
-            return _weighted_sum((other, self), (1.0, 1.0))
-        if isinstance(other, int | float) and other == 0:  # `sum` adds to 0
-            return self
-        return NotImplemented
+        is_zero = isinstance(other, int | float) and other == 0  # `sum` adds to 0
+        return self if is_zero else _weighted_sum((other, self), (1.0, 1.0))
 
     def __mul__(self, weight: float) -> "BaseFunctional":
         if isinstance(weight, np.ndarray) and weight.ndim == 0:
@@ -151,13 +146,9 @@ class BaseFunctional(SearchInterface):
         return _weighted_sum((self,), (-1.0,))
 
     def __sub__(self, other: Functional) -> "BaseFunctional":
-        if not isinstance(other, Functional):
-            return NotImplemented
         return _weighted_sum((self, other), (1.0, -1.0))
 
     def __rsub__(self, other: Functional) -> "BaseFunctional":
-        if not isinstance(other, Functional):
-            return NotImplemented
         return _weighted_sum((other, self), (1.0, -1.0))
 
     def __truediv__(self, divisor: float) -> "BaseFunctional":
@@ -166,7 +157,9 @@ class BaseFunctional(SearchInterface):
         return _weighted_sum((self,), (1 / float(divisor),))
 
 
-def _weighted_sum(parts: tuple[Functional, ...], weights: tuple[float, ...]) -> BaseFunctional:
+def _weighted_sum(parts: tuple[Any, ...], weights: tuple[float, ...]) -> BaseFunctional:
     from mlkedft.functionals.sums import FunctionalSum  # here, since it subclasses BaseFunctional
 
+    if not all(isinstance(part, Functional) for part in parts):
+        return NotImplemented  # type: ignore[no-any-return]
     return FunctionalSum(parts, weights)

@@ -132,14 +132,12 @@ class GradientExpansion(BaseFunctional):
         warn_of_jumps(density)
 
     def _predict(self, density: Array) -> Array:
-        return formulas.local_energy(density) - self.coefficient * formulas.weizsacker_energy(
-            density
-        )
+        correction = self.coefficient * formulas.weizsacker_energy(density)
+        return formulas.local_energy(density) - correction
 
     def _derivative(self, density: Array) -> Array:
-        return formulas.local_derivative(
-            density
-        ) - self.coefficient * formulas.weizsacker_derivative(density)
+        correction = self.coefficient * formulas.weizsacker_derivative(density)
+        return formulas.local_derivative(density) - correction
 
 # %% ../../nbs/support/functionals/classical.ipynb #298f4252
 fit_gradient_coefficient = formulas.fit_gradient_coefficient

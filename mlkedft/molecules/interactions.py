@@ -7,7 +7,6 @@ __all__ = ['INTERACTIONS', 'Interaction', 'Exponential', 'SoftCoulomb', 'padded_
            'InteractionEnergy']
 
 # %% ../../nbs/support/molecules/interactions.ipynb #0e4ae63c
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,8 +26,6 @@ class Interaction(ABC):
 
     exchange: Callable[[Array], tuple[Array, Array]]
     correlation: Callable[[Array, bool], tuple[Array, Array]]
-
-    reach = math.inf  # in bohr; beyond it, `pair` is lost in rounding
 
     @abstractmethod
     def pair(self, distance: Array) -> Array:
@@ -58,7 +55,6 @@ def _cusp_correction(steps: Array) -> Array:
 
 
 class Exponential(Interaction):
-    reach = 40 / DECAY
     exchange = staticmethod(lda.exponential_exchange)
     correlation = staticmethod(lda.exponential_correlation)
 
@@ -102,12 +98,10 @@ class SoftCoulomb(Interaction):
         return lambda density: fft.irfft(kernel * fft.rfft(density, size), size)[: grid.n_points]
 
 
-def padded_distances(grid: Grid, reach: float = math.inf) -> Array:
-    """0, h, 2h, …, −2h, −h: long enough that a convolution by FFT does not wrap within `reach`."""
-    n_steps = math.ceil(min(reach / grid.spacing, grid.n_points - 1))
-    size = fft.next_fast_len(grid.n_points + n_steps, real=True)
-    steps = np.arange(size)
-    return grid.spacing * np.where(steps <= n_steps, steps, steps - size)
+def padded_distances(grid: Grid) -> Array:
+    """0, h, 2h, …, −2h, −h: long enough that a convolution by FFT does not wrap around."""
+    steps = np.arange(fft.next_fast_len(2 * grid.n_points - 1, real=True))
+    return grid.spacing * np.where(steps < grid.n_points, steps, steps - len(steps))
 
 
 INTERACTIONS: dict[str, Interaction] = {"exponential": Exponential(), "soft-coulomb": SoftCoulomb()}

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, expit
 
-from ..exact.ground_states import solve_quietly
 from ..exact.safe_path import sum_states
 from .interactions import InteractionEnergy, InteractionTerms
+from .start import first_guess
 from .systems import ElectronSystem
 from ..utils.checks import Array
 from ..utils.limits import MAX_SOLVER_WORK, check_limit
@@ -140,30 +140,6 @@ class KohnShamMap:
         )
 
     def first_screening(self) -> Array:
-        """The potential of a rough density. Two spins take turns, electron by electron."""
-        density = _rough_density(self.system)
-        shares = np.array(self.counts)[:, None] / self.system.n_electrons
-        if len(self.counts) == 2:
-            turns = np.sin(np.pi * np.cumsum(density) * self.system.grid.spacing)
-            shares = shares + 0.8 * shares[1] * np.array([turns, -turns])
-        return self.interaction(shares * density).potentials
-
-
-_ATOM_WIDTH = 1.1  # bohr; about the standard deviation of the density of H or He
-
-
-def _rough_density(system: ElectronSystem) -> Array:
-    """A Gaussian on each nucleus; without nuclei, the density without interaction."""
-    grid = system.grid
-    if len(system.charges):
-        reach = min(math.ceil(6 * _ATOM_WIDTH / grid.spacing), grid.n_points)
-        steps = (system.positions[:, None] - grid.origin) / grid.spacing
-        points = np.rint(steps).astype(np.int64) + np.arange(-reach, reach + 1)
-        bumps = np.exp(-0.5 * ((points - steps) * grid.spacing / _ATOM_WIDTH) ** 2) + 1e-300
-        is_inside = (points > 0) & (points < grid.n_points - 1)
-        bumps *= system.charges[:, None]
-        density = np.bincount(points[is_inside], bumps[is_inside], grid.n_points).astype(float)
-    else:
-        up = system.spin_counts[0]
-        density = solve_quietly(system.potential, up, box_length=grid.box_length).density
-    return np.asarray(density * (system.n_electrons / (density.sum() * grid.spacing)))
+        """The potential of the density that an orbital-free calculation starts from too."""
+        spins = first_guess(self.system, break_symmetry=len(self.counts) == 2)
+        return self.interaction(spins[: len(self.counts)]).potentials

@@ -32,12 +32,9 @@ def _places(positions: Array, grid: Grid) -> tuple[Indices, Array]:
 
 def _kernels(interaction: Interaction, grid: Grid) -> tuple[NDArray[np.complex128], int]:
     """The transformed potential of a unit charge, a row for each polynomial; the padded size."""
-    padded = padded_distances(grid, interaction.reach)
-    is_near = np.abs(padded) < interaction.reach
-    distance = padded[is_near] - grid.spacing * (_NODES[:, None] + 1) / 2
-    coefficients = np.zeros((len(_NODES), len(padded)))
-    coefficients[:, is_near] = _VALUES_TO_COEFFICIENTS @ interaction.sampled(distance, grid.spacing)
-    return fft.rfft(coefficients), len(padded)
+    distance = padded_distances(grid) - grid.spacing * (_NODES[:, None] + 1) / 2
+    coefficients = _VALUES_TO_COEFFICIENTS @ interaction.sampled(distance, grid.spacing)
+    return fft.rfft(coefficients), distance.shape[1]
 
 
 def _exponential_potential(

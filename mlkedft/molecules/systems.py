@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..exact.grid import Grid
+from ..exact.grid import Grid, check_is_grid
 from ..exact.ground_states import solve_quietly
 from . import nuclei
 from .grids import default_grid, grid_faults
@@ -51,13 +51,6 @@ def _frozen_row(values: ArrayLike, name: str) -> Array:
     row = array.astype(np.float64).reshape(-1)
     row.flags.writeable = False
     return row
-
-
-def _check_grid(grid: object) -> None:
-    if not isinstance(grid, Grid):
-        raise ValueError(
-            f"grid must be a Grid(n_points, box_length, origin), found {type(grid).__name__}."
-        )
 
 
 def _check_nuclei(charges: Array, positions: Array, grid: Grid | None) -> None:
@@ -113,7 +106,7 @@ class ElectronSystem:
     positions: Array = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
-        _check_grid(self.grid)
+        check_is_grid(self.grid)
         _interaction_named(self.interaction)
         for name in ("potential", "charges", "positions"):
             object.__setattr__(self, name, _frozen_row(getattr(self, name), name))
@@ -254,7 +247,7 @@ def molecule(
     """
     numbers, places = nuclear_charges(charges), _frozen_row(positions, "positions")
     if grid is not None:
-        _check_grid(grid)
+        check_is_grid(grid)
     _check_nuclei(numbers, places, grid)
     if n_electrons is None:
         n_electrons = round(numbers.sum())

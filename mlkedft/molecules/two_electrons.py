@@ -12,9 +12,10 @@ from collections.abc import Iterable
 from typing import overload
 
 import numpy as np
-from scipy.linalg import eigh, solve_banded, toeplitz
+from scipy.linalg import eigh, toeplitz
 from scipy.sparse.linalg import lobpcg
 
+from ..exact.matrix_form import apply_kinetic
 from .doubts import doubts_about
 from .interactions import INTERACTIONS
 from .many import as_systems, solve_systems
@@ -55,10 +56,8 @@ class _Pair:
         return np.asarray(matrix[self.is_kept] * self.weights)[:, None]
 
     def kinetic(self, matrix: Array) -> Array:
-        """−B⁻¹D/2h² on each column, which is 6(B⁻¹ − 1)/h² but for the sign."""
-        bands = np.repeat([[1 / 12], [10 / 12], [1 / 12]], len(matrix), axis=1)
-        smoothed = solve_banded((1, 1), bands, matrix, check_finite=False)
-        return np.asarray((smoothed - matrix) * (6 / self.spacing**2))
+        """The kinetic operator on each column."""
+        return apply_kinetic(matrix.T).T / (self.spacing * (len(matrix) + 1)) ** 2
 
     def hamiltonian(self, vector: Array) -> Array:
         wave = self.matrix(vector)
@@ -101,8 +100,7 @@ def _solve_one(system: ElectronSystem) -> tuple[TwoElectronResult, dict[str, str
         return pair.vector(orbitals @ (shares * inverse_gaps) @ orbitals.T)
 
     tolerance = max(_TOLERANCE, 1e-13 / pair.spacing**2)  # rounding, on a very fine grid
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # convergence is judged below
+    with warnings.catch_warnings(action="ignore"):  # convergence is judged below
         _, lowest = lobpcg(
             pair.hamiltonian,
             vector,

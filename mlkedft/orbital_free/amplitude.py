@@ -14,12 +14,12 @@ from functools import partial
 
 import numpy as np
 
+from ..exact.matrix_form import apply_kinetic as apply_kinetic
 from ..exact.matrix_form import sine_transform
 from ..functionals.interface import SearchInterface
 from .amplitude_energy import AmplitudeEnergy as AmplitudeEnergy
 from .amplitude_energy import Interaction
 from .amplitude_energy import amplitude_of as amplitude_of
-from .amplitude_energy import apply_kinetic as apply_kinetic
 from .amplitude_energy import density_of as density_of
 from .amplitude_energy import flat_box_amplitude as flat_box_amplitude
 from .amplitude_energy import kinetic_and_gradient as kinetic_and_gradient

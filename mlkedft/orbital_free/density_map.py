@@ -64,10 +64,8 @@ def _training_pairs(
     potentials: ArrayLike, densities: ArrayLike, scaling: BoxScaling
 ) -> tuple[Array, Array]:
     """Checked unit-box potentials and densities, both of shape (M, n_points)."""
-    potential, density = (
-        checks.potential_table(potentials, "potentials")[0],
-        checks.density_table(densities, "densities")[0],
-    )
+    potential, _ = checks.potential_table(potentials, "potentials")
+    density, _ = checks.density_table(densities, "densities")
     if potential.shape != density.shape:
         raise ValueError(
             f"densities must have the shape of potentials, {potential.shape}; "

@@ -85,10 +85,8 @@ class LocalPCA:
         Both have shape (n_points,) or (n_rows, n_points). A single one pairs with every row of
         the other.
         """
-        (table, is_one_density), (vectors, is_one_vector) = (
-            checks.as_table(density, "density"),
-            checks.as_table(vector, "vector"),
-        )
+        table, is_one_density = checks.as_table(density, "density")
+        vectors, is_one_vector = checks.as_table(vector, "vector")
         checks.check_same_grid(vectors.shape[1], table.shape[1], "vector", "density")
         if not (is_one_density or is_one_vector or len(table) == len(vectors)):
             raise ValueError(f"vector has {len(vectors)} rows, but density has {len(table)}.")

@@ -7,6 +7,7 @@ __all__ = ['minimize_energy']
 
 # %% ../../nbs/support/orbital_free/minimize.ipynb #40b2de7d
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -190,20 +191,11 @@ def minimize_energy(
 
     # A projected step is so cheap that it takes larger batches to hide Python's share of it.
     budget = 2**17 if is_projected else 2**15
-    tasks = [
-        (
-            method,
-            options,
-            functional,
-            potentials[rows],
-            None if starts is None else starts[rows],
-            box,
-        )
-        for rows in checks.chunks(len(potentials), max(grid.n_points, 512), budget)
-    ]
-    *columns, histories = zip(
-        *run_tasks(_search_batch, tasks, n_jobs=n_jobs, description="Searching"), strict=True
-    )
+    batches = checks.chunks(len(potentials), max(grid.n_points, 512), budget)
+    tasks = [(potentials[rows], None if starts is None else starts[rows], box) for rows in batches]
+    search = partial(_search_batch, method, options, functional)
+    outcomes = run_tasks(search, tasks, n_jobs=n_jobs, description="Searching")
+    *columns, histories = zip(*outcomes, strict=True)
     density, kinetic, energy, converged, reliable, doubtful = map(np.concatenate, columns)
     history = tuple(row for batch in histories for row in batch)
     lacks_projection = not is_projected and asked.needs_projection()

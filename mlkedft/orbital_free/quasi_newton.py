@@ -91,28 +91,12 @@ def _sweep_batch(
                     vector[i] -= share * onto[i]
 
 
-def _sweep_one(
-    measure: Array,
-    update: Array,
-    weights: Array,
-    rows: Indices,
-    slots: Indices,
-    shares: Array,
-    vectors: Array,
-) -> None:
-    """The same for a single problem, which is not worth the wait for the compiler."""
-    for slot in slots[weights[0, slots] != 0]:
-        shares[0, slot] = weights[0, slot] * (measure[0, slot] @ vectors[0]) - shares[0, slot]
-        vectors[0] -= shares[0, slot] * update[0, slot]
-
-
 class Memory:
     """The last steps s, the changes y of the gradient, and their weights 1 / (s·y)."""
 
     def __init__(self, n_rows: int, n_values: int) -> None:
         self.steps, self.changes = np.empty((2, n_rows, MEMORY, n_values))
         self.weights, self.count = np.zeros((n_rows, MEMORY)), 0
-        self._sweep = _sweep_one if n_rows == 1 else _sweep_batch
 
     def add(self, rows: Indices, step: Array, change: Array, weight: Array) -> None:
         slot, self.count = self.count % MEMORY, self.count + 1
@@ -124,20 +108,25 @@ class Memory:
         for row, own in zip(rows, factor, strict=True):
             self.changes[row, : self.count] *= own
 
+    def _sweep(self, vectors: Array, rows: Indices, shares: Array, order: int) -> None:
+        """One loop: for `order` 1 from the oldest step on, and for −1 from the newest."""
+        measure, update = (self.changes, self.steps)[::order]
+        slots, weights = ((self.count + np.arange(MEMORY)) % MEMORY)[::order].copy(), self.weights
+        if len(weights) > 1:
+            return _sweep_batch(measure, update, weights, rows, slots, shares, vectors)
+        for slot in slots[weights[0, slots] != 0]:  # one problem is not worth the compiler's time
+            shares[0, slot] = weights[0, slot] * (measure[0, slot] @ vectors[0]) - shares[0, slot]
+            vectors[0] -= shares[0, slot] * update[0, slot]
+
     def before(self, vectors: Array, rows: Indices) -> Array:
         """The first loop, in place. It returns what `after` needs."""
-        shares, newest_first = np.zeros((len(rows), MEMORY)), self.count - 1 - np.arange(MEMORY)
-        self._sweep(
-            self.steps, self.changes, self.weights, rows, newest_first % MEMORY, shares, vectors
-        )
+        shares = np.zeros((len(rows), MEMORY))
+        self._sweep(vectors, rows, shares, -1)
         return shares
 
     def after(self, vectors: Array, rows: Indices, shares: Array) -> None:
         """The second loop, in place."""
-        oldest_first = self.count + np.arange(MEMORY)
-        self._sweep(
-            self.changes, self.steps, self.weights, rows, oldest_first % MEMORY, shares, vectors
-        )
+        self._sweep(vectors, rows, shares, 1)
 
 
 def _preconditioned(landscape: Landscape, vectors: Array, points: Points, rows: Indices) -> Array:

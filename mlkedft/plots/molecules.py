@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .style import BLACK, COLORS, DENSITY_LABEL, MARKERS, X_LABEL, axes
+from .style import BLACK, COLORS, DENSITY_LABEL, LINES, MARKERS, X_LABEL, axes
 
 if TYPE_CHECKING:
     from mlkedft.molecules.binding import BindingCurve
@@ -27,7 +27,6 @@ _NAMES = {
     "OrbitalFreeResult": "orbital-free",
     "TwoElectronResult": "exact",
 }
-_LINE_STYLES = ("-", "--", "-.", ":")
 _MOST_SYMBOLS = 12  # more nuclei than this are drawn without their names
 
 # %% ../../nbs/support/plots/molecules.ipynb #2ba04616
@@ -67,7 +66,7 @@ def binding_curve(curves: "Several[BindingCurve]", *, ax: Axes | None = None) ->
     ax = axes(ax, xlabel="distance R (bohr)", ylabel="energy (hartree)")
     handles, outer = [], []
     for (_, curve), color, marker, style in zip(
-        labelled, cycle(COLORS), cycle(MARKERS), cycle(_LINE_STYLES)
+        labelled, cycle(COLORS), cycle(MARKERS), cycle(LINES)
     ):
         order = np.argsort(curve.distances)
         x, y, is_open = curve.distances[order], curve.energies[order], ~curve.converged[order]
@@ -114,7 +113,7 @@ def electron_density(results: "Several[ElectronResult]", *, ax: Axes | None = No
         up, down = first.spin_densities
         rows += [("spin up", first.grid.x, up), ("spin down", first.grid.x, down)]
     handles, shown = [], [first.system.positions]
-    for (_, x, density), color, style in zip(rows, cycle(COLORS), cycle(_LINE_STYLES)):
+    for (_, x, density), color, style in zip(rows, cycle(COLORS), cycle(LINES)):
         handles += ax.plot(x, density, style, color=color)
         shown.append(x[~(density < 1e-3 * density.max())])
     positions, symbols = first.system.positions, first.system.symbols

@@ -29,8 +29,6 @@ from ..orbital_free.result import SearchResult
 from . import style
 from ..utils.checks import as_rows
 
-_LINES = ("-", "--", "-.", ":")
-
 # %% ../../nbs/support/plots/paper.ipynb #22e61634
 def derivative(
     functional: Functional,
@@ -124,7 +122,7 @@ def energy_along(
     percent = 100 * fractions * np.linalg.norm(change) / np.linalg.norm(start)
     ax = style.axes(ax, xlabel="change of the density (%)", ylabel="T (hartree)")
     for (label, functional), line, color in zip(
-        functionals.items(), cycle(_LINES), cycle(style.COLORS)
+        functionals.items(), cycle(style.LINES), cycle(style.COLORS)
     ):
         path = start + fractions[:, None] * change
         energy = as_base_functional(functional).predict(path, box_length=box_length)
@@ -145,7 +143,7 @@ def learning_curve(
     'log'
     """
     ax = style.axes(ax, xlabel="training densities M", ylabel=style.ERROR_LABEL)
-    looks = zip(cycle(style.COLORS), cycle(style.MARKERS), cycle(_LINES))
+    looks = zip(cycle(style.COLORS), cycle(style.MARKERS), cycle(style.LINES))
     for (label, (sizes, errors)), (color, marker, line) in zip(curves.items(), looks, strict=False):
         ax.loglog(sizes, errors, color=color, marker=marker, linestyle=line, label=label)
     ax.axhline(1, color=style.GRAY, linewidth=1, label="chemical accuracy")

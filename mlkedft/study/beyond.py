@@ -106,11 +106,10 @@ def all_models(study: Study) -> Section:
     scores = dict(zip(labels, outcomes, strict=True))
     columns, names = list(outcomes[0]), list(dict.fromkeys(name for _, name in labels))
     counts = ", ".join(str(score.count) for score in outcomes[0].values())
-    shown = min((n for n in study.beyond_numbers if n > 1), default=1)
     means = {
         name: {column: score.mean for column, score in row.items()}
         for (n, name), row in scores.items()
-        if n == shown
+        if n == study.shown_number
     }
 
     def pooled(kind: str) -> dict[str, Iterable[Score]]:
@@ -134,7 +133,7 @@ def all_models(study: Study) -> Section:
         ),
         Figure(
             "all_models",
-            f"The rows for N = {shown}. The gray line marks 1 kcal/mol.",
+            f"The rows for N = {study.shown_number}. The gray line marks 1 kcal/mol.",
             lambda: model_errors(means),
         ),
         _alarm_table(
@@ -168,10 +167,7 @@ def _curve_point(
 
 
 def learning_curves(study: Study) -> Section:
-    n, sizes = (
-        min((n for n in study.beyond_numbers if n > 1), default=1),
-        sorted(study.settings.beyond.sizes),
-    )
+    n, sizes = study.shown_number, sorted(study.settings.beyond.sizes)
     tests = _test_sets(study, n)
     curves: dict[str, dict[str, list[float]]] = {}
     largest = {}

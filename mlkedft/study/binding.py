@@ -41,8 +41,7 @@ def _curves(distances: Array, n_jobs: int | None) -> dict[str, BindingCurve]:
         "link model": pretrained_functional("links"),
     }
     curves = {_REFERENCE: binding_curve(_ATOMS, distances, n_jobs=n_jobs)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SearchWarning)  # the table counts the flags
+    with warnings.catch_warnings(action="ignore", category=SearchWarning):  # it counts the flags
         for name, functional in functionals.items():
             curves[name] = binding_curve(
                 _ATOMS, distances, "orbital-free", functional=functional, n_jobs=n_jobs

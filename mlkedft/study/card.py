@@ -6,7 +6,7 @@
 __all__ = ['Table', 'FamilyScore', 'Scorecard']
 
 # %% ../../nbs/support/study/card.ipynb #c6cc3de1
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ import numpy as np
 from ..exact.grid import Grid
 from .conditions import Condition
 from .errors import Score
+from ..utils.text import html_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,13 +60,6 @@ def _text_table(rows: list[list[str]]) -> Iterator[str]:
 def _markdown_table(rows: list[list[str]]) -> Iterator[str]:
     lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows]
     yield from (lines[0], "|---" + "|--:" * (len(rows[0]) - 2) + "|---|", *lines[1:])
-
-
-def _html_table(rows: list[list[str]]) -> Iterator[str]:
-    yield '<div style="overflow-x: auto"><table>'
-    for row, tag in zip(rows, ["th"] + ["td"] * (len(rows) - 1), strict=True):
-        yield "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-    yield "</table></div>"
 
 # %% ../../nbs/support/study/card.ipynb #38556b34
 @dataclass(frozen=True, repr=False)
@@ -162,7 +156,7 @@ class Scorecard:
         return tables, [f"[{number}] {text}" for number, text in enumerate(footnotes, 1)]
 
     def _render(
-        self, paragraph: Callable[[str], str], table: Callable[[list[list[str]]], Iterator[str]]
+        self, paragraph: Callable[[str], str], table: Callable[[list[list[str]]], Iterable[str]]
     ) -> str:
         tables, footnotes = self.tables()
         counts, grid = ", ".join(map(str, self.n_particles)), self.grid
@@ -180,7 +174,7 @@ class Scorecard:
         return self._render(lambda text: text.replace("*", r"\*"), _markdown_table)
 
     def _repr_html_(self) -> str:
-        return self._render(lambda text: f"<p>{escape(text)}</p>", _html_table)
+        return self._render(lambda text: f"<p>{escape(text)}</p>", html_table)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

@@ -36,6 +36,7 @@ class Study:
         self.settings, self.n_jobs, self.grid = settings, n_jobs, Grid(settings.grid.n_points)
         self.main_rows = settings.table.main_rows
         self.beyond_numbers = [n for n in self.main_rows if n <= settings.beyond.max_particles]
+        self.shown_number = min((n for n in self.beyond_numbers if n > 1), default=1)  # in figures
         self.train = cache(self._train)
         self.test = cache(self._test)
         self.paper_model, self.tuned_model = cache(self._paper_model), cache(self._tuned_model)

@@ -142,9 +142,8 @@ def held_out_rows(
     n_lengths, n_molecules, n_boxes = (2, 4, 1) if quick else (20, 200, 8)
     numbers, sizes = ([3], [50]) if quick else (range(2, 13), [50, 101, 400])
     molecules = random_molecules(n_molecules, rng)
-    soft_systems = diatomics(n_lengths // 2, True, **soft) + diatomics(
-        n_lengths // 2, False, **soft
-    )
+    soft_systems = diatomics(n_lengths // 2, True, **soft)
+    soft_systems += diatomics(n_lengths // 2, False, **soft)
     soft_systems += random_molecules(n_molecules // 4, rng, **soft)
     rows: dict[str, Callable[[], Iterator[Case]]] = {
         "LiH, HeBe, Li₂": lambda: molecule_cases(model, diatomics(n_lengths, True)),
@@ -158,8 +157,7 @@ def held_out_rows(
         "Soft-Coulomb": lambda: molecule_cases(model, soft_systems),
     }
     for name, cases in rows.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the table counts what they would say
+        with warnings.catch_warnings(action="ignore"):  # the table counts what they would say
             found = list(cases())
         yield name, found
 

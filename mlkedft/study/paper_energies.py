@@ -132,12 +132,8 @@ def _discretization_error(study: Study) -> float:
     fine = settings.narrow.sample(
         min(settings.data.n_test, 200), seed=settings.data.test_seed, grid=finer
     )
-    return max(
-        float(
-            np.abs(solve(fine, n).kinetic_energy - study.test(n).kinetic_energy[: len(fine)]).max()
-        )
-        for n in study.main_rows
-    )
+    pairs = ((solve(fine, n), study.test(n)[: len(fine)]) for n in study.main_rows)
+    return max(float(np.abs(a.kinetic_energy - b.kinetic_energy).max()) for a, b in pairs)
 
 
 def baselines(study: Study) -> Section:
@@ -163,11 +159,8 @@ def baselines(study: Study) -> Section:
         "gradient_expansion_error": ("Gradient expansion, MAE (kcal/mol)", 1.5),
         "gradient_coefficient": ("Its best coefficient c", 1.1),
     }
-    grid_error, bound, gap = (
-        ours["discretization_error"],
-        paper["discretization_error"],
-        ours["weight_difference"],
-    )
+    grid_error, bound = ours["discretization_error"], paper["discretization_error"]
+    gap = ours["weight_difference"]
     claims = [
         *(near(text, ours[key], paper[key], factor) for key, (text, factor) in subjects.items()),
         Claim(

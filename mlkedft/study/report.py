@@ -17,6 +17,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
+from ..utils.text import html_table
+
 # %% ../../nbs/support/study/report.ipynb #b098b7a6
 @dataclass(frozen=True)
 class Table:
@@ -91,7 +93,7 @@ a { color: #0072b2; }
 figure { margin: 1.6rem 0; }
 figcaption { color: #444; font-size: 0.92rem; margin: 0.4rem 0; }
 img { max-width: 100%; }
-.scroll, pre { overflow-x: auto; }
+pre { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 0.92rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.25rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd; }
 th { border-bottom: 2px solid #555; vertical-align: bottom; }
@@ -106,11 +108,8 @@ def _html_block(block: str | Table | Figure, images: dict[str, bytes]) -> str:
     if isinstance(block, Figure):
         source = "data:image/png;base64," + base64.b64encode(images[block.name]).decode()
         return f'<figure><img src="{source}" alt="{escape(block.caption)}">{caption}</figure>'
-    rows = [
-        "<tr>" + "".join(f"<{tag}>{escape(number(cell))}</{tag}>" for cell in row) + "</tr>"
-        for tag, row in [("th", block.header), *(("td", row) for row in block.rows)]
-    ]
-    return f'<figure>{caption}<div class="scroll"><table>{"".join(rows)}</table></div></figure>'
+    rows = [list(map(number, row)) for row in (block.header, *block.rows)]
+    return f"<figure>{caption}{''.join(html_table(rows))}</figure>"
 
 
 def _html_differences(sentences: Sequence[str]) -> str:

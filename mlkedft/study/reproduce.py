@@ -23,12 +23,12 @@ import numpy as np
 from joblib import cpu_count
 
 import mlkedft
-from ..files.atomic import atomic_write
 from . import beyond, paper_densities, paper_energies
 from .datasets import Study
 from .report import Figure, Section, as_html, as_text
 from .settings import Settings, made_quick, read_settings
 from .warm_up import compiling_ahead
+from ..utils.atomic import atomic_write
 from ..utils.parallel import single_threaded
 from ..utils.text import printable
 

@@ -28,8 +28,7 @@ Case = tuple[Functional, Array, GroundStates]  # a model, its training densities
 # %% ../../nbs/support/study/searches.ipynb #3c83ef4d
 def search_quietly(functional: Functional, states: GroundStates, **options: Any) -> SearchResult:
     """`minimize_energy` on the potentials of `states`, for a caller who reports the flags."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SearchWarning)
+    with warnings.catch_warnings(action="ignore", category=SearchWarning):
         return minimize_energy(
             functional,
             states.potential,

@@ -103,10 +103,8 @@ def plan_trials(
     seed: int,
 ) -> Trials:
     """The arguments of `scorecard`, checked and with their defaults filled in."""
-    n_each, seed = (
-        checks.whole_number(n_each, "n_each"),
-        checks.whole_number(seed, "seed", minimum=0),
-    )
+    n_each = checks.whole_number(n_each, "n_each")
+    seed = checks.whole_number(seed, "seed", minimum=0)
     for name, value, kind in ("projection", projection, LocalPCA), ("grid", grid, Grid):
         if value is not None and not isinstance(value, kind):
             raise ValueError(f"{name} must be a {kind.__name__} or None, found {value!r:.60}.")

@@ -27,8 +27,7 @@ def call_each_kernel() -> list[mk.SearchResult]:
         np.pi * grid.x
     ) ** 2
     densities, flat = shapes / grid.integrate(shapes)[:, None], np.zeros(grid.n_points)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the results are of no interest
+    with warnings.catch_warnings(action="ignore"):  # the results are of no interest
         model = mk.KernelFunctionalCV(n_repeats=1).fit(
             densities, mk.VonWeizsacker().predict(densities)
         )

@@ -70,10 +70,8 @@ def lattice_potentials(rng: np.random.Generator, count: int) -> tuple[Array, int
     for row in range(count):
         repeats = max(2, round(n_particles * float(log_uniform(rng, 0.5, 2))))
         shape = periodic(rng, x, repeats)
-        height = min(
-            5 * max(n_particles, repeats) ** 2 * float(log_uniform(rng, 0.5, 20)), len(x) ** 2
-        )
-        potentials[row] = height * (shape - shape.min()) / np.ptp(shape)
+        height = 5 * max(n_particles, repeats) ** 2 * float(log_uniform(rng, 0.5, 20))
+        potentials[row] = min(height, len(x) ** 2) * (shape - shape.min()) / np.ptp(shape)
     return potentials, n_particles
 
 

@@ -15,14 +15,13 @@ import numpy as np
 from ..functionals.links.fitting import Examples
 from ..functionals.links.network import Network
 from ..functionals.links.soap import Soap
+from ..utils.atomic import atomic_write
 
 # %% ../../nbs/support/training/checkpoints.ipynb #db23e9e6
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Writes an .npz file, whole or not at all."""
-    scratch = path.with_name(path.name + ".part")
-    with scratch.open("wb") as file:
+    with atomic_write(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
-    scratch.replace(path)
 
 
 class Checkpoints:

@@ -27,8 +27,8 @@ def _fragment(
     positions, margin = rng.uniform(1.3, 5, len(charges)).cumsum(), rng.uniform(9, 13)
     n_cells = int((np.ptp(positions) + 2 * margin) / spacing)
     grid = Grid(n_cells + 1, n_cells * spacing, positions[0] - margin)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a state is exact in its potential, self-consistent or not
+    # A state is exact in its potential, self-consistent or not.
+    with warnings.catch_warnings(action="ignore"):
         moved = charges + rng.uniform(-0.1, 0.15) * (1 if is_giver else 2)
         system = molecule(moved, positions, n_electrons=int(charges.sum()), grid=grid)
         potential = solve_kohn_sham(system, tolerance=1e-2, max_iterations=8).potentials[0]

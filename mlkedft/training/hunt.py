@@ -88,8 +88,7 @@ def hunt_in_molecule(
     functional: BaseFunctional, rng: np.random.Generator, kind: str = "molecules"
 ) -> Catch:
     """Searches in one made-up molecule."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # any density will do, converged or not
+    with warnings.catch_warnings(action="ignore"):  # any density will do, converged or not
         while (system := made_up_molecule(rng, kind)).spin_counts[0] > MOST_HUNTED_PARTICLES:
             pass
         found = solve_orbital_free(system, functional, tolerance=3e-4, max_iterations=60)

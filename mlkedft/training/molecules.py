@@ -113,8 +113,8 @@ def _like_atoms(system: ElectronSystem, density: Array, rng: np.random.Generator
 
 def molecule_states(rng: np.random.Generator, kind: str = "molecules") -> list[GroundStates]:
     """The unit-box states of one made-up molecule: each spin's, and often a correlated one."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a state is exact in its potential, self-consistent or not
+    # A state is exact in its potential, self-consistent or not.
+    with warnings.catch_warnings(action="ignore"):
         system = made_up_molecule(rng, kind)
         tolerance, most = (1e-3, 16) if kind == "molecules" else (1e-4, 40)
         result = solve_kohn_sham(system, tolerance=tolerance, max_iterations=most)

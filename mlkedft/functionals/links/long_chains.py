@@ -140,9 +140,8 @@ class TunedPass:
             _answer(by_inputs, state, self._gate, self._sources, by_state, by_gate)
         by_sums = (by_state[:-1] * self._slopes[0]).reshape(len(by_output), -1)
         by_whitened = (by_sums @ network.first[:-1].T).astype(np.float64)
-        return by_whitened @ network.whitening.T, np.add(
-            by_gate[:-1:2], by_gate[1::2], dtype=np.float64
-        )
+        both_ways = np.add(by_gate[:-1:2], by_gate[1::2], dtype=np.float64)
+        return by_whitened @ network.whitening.T, both_ways
 
 
 @lru_cache(maxsize=4)

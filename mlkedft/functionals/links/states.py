@@ -52,8 +52,7 @@ def rippled(
 
 def state_of(density: Array, max_iterations: int = 40) -> GroundStates:
     """The exact state with this density, or one near it if the inversion does not converge."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = invert(density, max_iterations=max_iterations)
     return solve_quietly(found.potential, found.n_particles)
 

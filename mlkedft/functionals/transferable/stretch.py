@@ -6,6 +6,8 @@
 __all__ = ['PlainStretch', 'Stretch']
 
 # %% ../../../nbs/support/functionals/transferable/stretch.ipynb #53828abb
+from typing import Literal
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -20,9 +22,12 @@ _LEAST_SHARE = 1 / 16
 _LEAST_DENSITY = 1e-40  # keeps the logarithm finite
 
 # %% ../../../nbs/support/functionals/transferable/stretch.ipynb #5d8ee124
-def _correction(mass: Array) -> Array:
+_WALLS = (0, 0), (1, 1)
+
+
+def _correction(mass: Array, parity: Literal["even", "odd"] = "even") -> Array:
     """What the running trapezoidal sum lacks. A density is even about each wall."""
-    padded = np.pad(np.pad(mass, ((0, 0), (1, 1))), ((0, 0), (1, 1)), mode="reflect")
+    padded = np.pad(np.pad(mass, _WALLS), _WALLS, "reflect", reflect_type=parity)
     near, far = padded[:, 3:-1] - padded[:, 1:-3], padded[:, 4:] - padded[:, :-4]
     return np.asarray(_NEAR * near + _FAR * far)
 
@@ -91,10 +96,7 @@ class PlainStretch:
         by_share[self.is_floored] = 0
         summed = _sum_after(by_share * (self.side > 0)) + _sum_before(by_share * (self.side < 0))
         # The transpose of the correction is its negative, reflected oddly about the walls.
-        padded = np.pad(by_share * self.side, ((0, 0), (2, 2)))
-        padded[:, 0], padded[:, -1] = -padded[:, 2], -padded[:, -3]
-        near, far = padded[:, 3:-1] - padded[:, 1:-3], padded[:, 4:] - padded[:, :-4]
-        return np.asarray(direct + summed - _NEAR * near - _FAR * far)
+        return np.asarray(direct + summed - _correction(by_share * self.side, "odd"))
 
 # %% ../../../nbs/support/functionals/transferable/stretch.ipynb #d5addfd3
 @compiled_sums
