@@ -10,6 +10,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,9 @@ import mlkedft as mk
 
 LENGTHS = (2, 4, 10, 20, 40, 100, 200, 400, 1000, 4000, 10_000)
 LONGEST_WITH_ORBITALS = 1000
-# Both solvers are also timed at the loosest tolerance, among the powers of ten, that brings the
-# energy within this of their own converged one. It is in hartree an atom.
-SAME_ACCURACY = 1e-6
+# Both solvers are also timed with the fewest steps that bring the energy within each of these of
+# their own converged one. They are in hartree an atom.
+ACCURACIES = (1e-5, 1e-6, 1e-7, 1e-8)
 
 
 def chain(n_atoms: int) -> mk.ElectronSystem:
@@ -58,14 +59,28 @@ def allocated_megabytes(n_atoms: int) -> float:
     return peak / 1e6
 
 
-def at_same_accuracy(solver: Callable[..., Any], n_atoms: int) -> Callable[[int], Any]:
-    limit = solver(n_atoms).energy
+def stopped_at(accuracy: float, solver: Callable[..., Any], n_atoms: int) -> Callable[..., Any]:
+    """`solver` with the loosest tolerance, of eight a decade, that reaches `accuracy`."""
+    limit = solver(n_atoms, tolerance=1e-7).energy
     tolerance = next(
         each
-        for each in 10.0 ** -np.arange(1, 8)
-        if abs(solver(n_atoms, tolerance=each).energy - limit) < SAME_ACCURACY * n_atoms
+        for each in np.logspace(-1, -7, 49)
+        if abs(solver(n_atoms, tolerance=each).energy - limit) < accuracy * n_atoms
     )
-    return lambda length: solver(length, tolerance=tolerance)
+    return partial(solver, tolerance=tolerance)
+
+
+def report_same_accuracy(n_atoms: int) -> None:
+    print(table_header(f"{n_atoms} atoms, to within", "Orbital-free", "Kohn–Sham", "Ratio"))
+    for accuracy in ACCURACIES:
+        solvers = [stopped_at(accuracy, each, n_atoms) for each in (orbital_free, kohn_sham)]
+        times = best_times(solvers, n_atoms)
+        cells = (
+            f"{duration(seconds)}, {solver(n_atoms).n_iterations} steps"
+            for seconds, solver in zip(times, solvers, strict=True)
+        )
+        ratio = f"{times[1] / times[0]:.1f}×"
+        print(table_row(f"{accuracy:g} hartree an atom", *cells, ratio), flush=True)
 
 
 def resident_megabytes(n_atoms: int) -> float:
@@ -101,13 +116,9 @@ def report() -> dict[int, list[float]]:
             memory = f"{allocated_megabytes(n_atoms):.1f} MB"
             own = duration(seconds[n_atoms][0]), found.n_iterations, memory
             print(table_row(n_atoms, *own, *peer), flush=True)
-        solvers = [at_same_accuracy(each, 400) for each in (orbital_free, kohn_sham)]
-        ours, theirs = best_times(solvers, 400)
-    print(
-        f"\nWith both stopped at {SAME_ACCURACY:g} hartree an atom, 400 atoms take "
-        f"{duration(ours)} and {duration(theirs)}: {theirs / ours:.1f}×. A process that solves "
-        f"{LENGTHS[-1]:,} atoms peaks at {resident_megabytes(LENGTHS[-1]):.0f} MB."
-    )
+        report_same_accuracy(400)
+    peak = resident_megabytes(LENGTHS[-1])
+    print(f"\nA process that solves {LENGTHS[-1]:,} atoms peaks at {peak:.0f} MB.")
     return seconds
 
 

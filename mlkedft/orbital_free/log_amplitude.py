@@ -37,8 +37,8 @@ def _renormalization(weight: Array, step: Array, reached: Array) -> Array:
 # %% ../../nbs/support/orbital_free/log_amplitude.ipynb #bd26ecb7
 # These three weigh the link model's steps on small molecules against those on long hydrogen chains
 # and far fragments. To set them again, count `n_iterations`; they guide the steps, and no more.
-SHIFT = 1.5  # times the mean of n² over the particles
-SPRING_SHARE = 0.07  # of a link's stiffness, since the density around it can give way
+SHIFT = 1.0  # times the mean of n² over the particles
+SPRING_SHARE = 0.12  # of a link's stiffness, since the density around it can give way
 RIGID = 600.0  # times that mean of n²: a stiffer link is a kink, and counts in full
 
 
@@ -65,7 +65,7 @@ class LogAmplitudeEnergy(AmplitudeEnergy):
             square = np.vecdot(density[:, 1:-1] ** 2, weight[:, index])[:, None]
             local[:, index] = 2 * count * SHIFT * square * weight[:, index]
             if count > 1 and (stiffness := functional.link_stiffness(density)) is not None:
-                share = 1 - (1 - SPRING_SHARE) / (1 + stiffness / (RIGID * square))
+                share = 1 - (1 - SPRING_SHARE) / (1 + (stiffness / (RIGID * square)) ** 2)
                 springs[:, index] = spread_springs(density, share * stiffness)
         local += np.maximum(points.gradient, 0)
         return points
