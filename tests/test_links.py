@@ -1,5 +1,6 @@
 """The link model: what is exact by construction, its accuracy, and its flag."""
 
+import warnings
 from dataclasses import replace
 from importlib.resources import files
 
@@ -159,6 +160,17 @@ def test_a_flagged_stretched_bond_still_has_the_right_density():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("n_atoms", [78, 80, 91])  # the tuned twins start at 40 of a spin
+def test_a_long_chain_ends_with_the_energy_that_predict_gives(shipped, n_atoms):
+    system = mk.molecule([1] * n_atoms, np.cumsum(np.resize([2.6, 1.7], n_atoms)))
+    with warnings.catch_warnings(action="ignore", category=mk.SearchWarning):
+        found = mk.solve_orbital_free(system, shipped)
+    box = {"box_length": found.grid.box_length}
+    assert found.converged
+    assert_allclose(found.kinetic_energy, shipped.predict(found.spin_densities, **box).sum(), 1e-6)
+    assert found.reliable == (shipped.error_bound(found.spin_densities, **box).sum() * KCAL < 1)
+
+
 def test_a_long_chain_is_right_an_atom_and_says_that_errors_add_up(shipped):
     system = mk.molecule([1] * 300, np.resize([2.2, 1.8], 300).cumsum())
     with pytest.warns(mk.SearchWarning, match="kcal/mol a particle"):

@@ -67,6 +67,14 @@ def test_rough_potentials_match_the_matrix_form(seed, n_points, n_particles, log
     assert_matches_dense(potential * 10**log_height, min(n_particles, n_points - 2))
 
 
+@pytest.mark.parametrize(("n_points", "box_length"), [(500, 1.0), (161, 3.0)])
+def test_an_orbital_has_no_kink_at_the_far_wall(n_points, box_length):
+    potential = mk.GaussianDips().sample(300, seed=4, grid=mk.Grid(n_points)) / box_length**2
+    states = mk.solve(potential, 1, box_length=box_length)
+    level = mk.VonWeizsacker().derivative(states.density, box_length=box_length) + potential
+    assert np.abs(level - states.eigenvalues)[:, 1:-1].max() < 2e-7
+
+
 def test_many_particles():
     assert_matches_dense(WELL, 100)
 
