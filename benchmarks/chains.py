@@ -3,8 +3,6 @@
 `python benchmarks/chains.py docs/chains.png` also draws the figure.
 """
 
-import resource
-import subprocess
 import sys
 import time
 import tracemalloc
@@ -15,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import processes
 from harness import duration, table_header, table_row, threads
 
 import mlkedft as mk
@@ -85,14 +84,9 @@ def report_same_accuracy(n_atoms: int) -> None:
 
 def resident_megabytes(n_atoms: int) -> float:
     """The peak of a new process that does nothing else."""
-    script = f"import chains; chains.orbital_free({n_atoms}); print(chains.own_peak())"
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent)
-    return float(output)
-
-
-def own_peak() -> float:
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return kilobytes / (1e6 if sys.platform == "darwin" else 1e3)
+    here = str(Path(__file__).parent)
+    script = f"import sys; sys.path.append({here!r}); import chains; chains.orbital_free({n_atoms})"
+    return processes.run([script])[1]
 
 
 def report() -> dict[int, list[float]]:

@@ -34,18 +34,18 @@ def resident_bytes(process: psutil.Process) -> int:
         return 0
 
 
-def run(arguments: list[str], cache: Path) -> tuple[float, float]:
+def run(arguments: list[str], cache: Path | None = None) -> tuple[float, float]:
     """Seconds, and the peak megabytes of the process and its workers together."""
     start, peak = time.perf_counter(), 0
     process = psutil.Popen(
         [sys.executable, "-c", *arguments],
-        env={**os.environ, "NUMBA_CACHE_DIR": str(cache)},
+        env=os.environ | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {}),
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
     )
     while process.poll() is None:
         peak = max(peak, resident_bytes(process))
-        time.sleep(min(0.2, (time.perf_counter() - start) / 20))
+        time.sleep(min(0.2, (time.perf_counter() - start) / 100))
     assert process.returncode == 0, f"{arguments} failed"
     return time.perf_counter() - start, peak / 1e6
 

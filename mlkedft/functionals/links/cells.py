@@ -42,11 +42,12 @@ def _add_thick(
         n, i, last = density[p], i + 1, lasts[row]
         total += n
         # The running count is the trapezoidal rule, with its correction of fourth order.
-        rise = density[p + 1] - density[p - 1] if 1 < i < size else 0.0
+        rise = density[p + 1] - density[p - 1] if (i > 1) & (i < size) else 0.0
         count = (total - n / 2 - rise * (1 / 24)) / (size - 1)
-        is_inside[p] = is_between = (count > 0) & (count < last)
-        whole = int(count) if is_between else last - 1 if count > 0 else 0
-        place[p] = s = count - whole if is_between else 1.0 if count > 0 else 0.0
+        is_inside[p] = (count > 0.0) & (count < last)
+        count = 0.0 if count < 0.0 else count if count < last else 1.0 * last
+        whole = np.intp(count) - (count == last)
+        place[p] = s = count - whole
         index[p] = cell = first + whole
         bump = s * (1 - s)
         rising, falling = bump * bump, 1.0

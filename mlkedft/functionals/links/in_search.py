@@ -13,10 +13,9 @@ import numpy as np
 from ...exact.grid import CHEMICAL_ACCURACY, HARTREE_TO_KCAL, BoxScaling
 from ..interface import SearchInterface
 from .energy import LinkEnergy
-from .features import Links
+from .features import MOST_PER_POINT, Links
 from .long_chains import TunedNetwork, tuned
 from .network import Network
-from .states import MOST_PER_POINT
 from .weights import LinkWeights
 from ...utils.checks import Array, Flags
 from ...utils.compiled import LONG_CHAIN

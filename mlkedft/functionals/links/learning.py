@@ -16,10 +16,11 @@ from ...exact.ground_states import GroundStates, solve_quietly
 from ..base import BaseFunctional
 from . import fitting
 from .energy import LinkEnergy
+from .features import MOST_PER_POINT
 from .fitting import Examples
 from .network import Network
 from .soap import Soap
-from .states import MOST_PER_POINT, labelled, rippled, state_of
+from .states import labelled, rippled, state_of
 from .weights import LinkWeights, calibrated, errors_of, falling_rates
 from ...utils.checks import Array, Indices, particle_numbers
 from ...utils.progress import progress
