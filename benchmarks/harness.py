@@ -51,6 +51,8 @@ def best_time(function: Callable[[], Any], seconds: float = 0.5) -> float:
 
 
 def duration(seconds: float) -> str:
+    if seconds >= 100:  # three digits would turn to an exponent at 1000
+        return f"{seconds:.0f} s"
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
