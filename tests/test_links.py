@@ -159,7 +159,6 @@ def test_a_flagged_stretched_bond_still_has_the_right_density():
     assert system.grid.integrate(np.abs(found.density - mk.solve_kohn_sham(system).density)) < 0.05
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("n_atoms", [78, 80, 91])  # the tuned twins start at 40 of a spin
 def test_a_long_chain_ends_with_the_energy_that_predict_gives(shipped, n_atoms):
     system = mk.molecule([1] * n_atoms, np.cumsum(np.resize([2.6, 1.7], n_atoms)))
