@@ -100,6 +100,7 @@ CLIPPED_CODE = """() => [...document.querySelectorAll("main pre, main div.source
     .map(block => block.textContent.slice(0, 60))"""
 # On a phone, a figure this wide shrinks to half, and its 10-point labels can still be read.
 WIDEST_FIGURE = 720  # pixels, at 100 to the inch
+FIGURE_WIDTHS = "all => all.map(image => +image.getAttribute('width') || image.naturalWidth)"
 
 
 @pytest.mark.parametrize("source", SOURCES, ids=page_of)
@@ -141,7 +142,7 @@ def test_chapter_shows_its_figures_and_maths_and_folds_its_solutions(page, sourc
                 assert cell["outputs"], f"Run and save the chapter; no output for:\n{code}"
     page.goto(page_of(source))
     assert page.locator("main .cell-output img").count() == n_figures > 0
-    widths = page.eval_on_selector_all("main img", "all => all.map(image => image.naturalWidth)")
+    widths = page.eval_on_selector_all("main img", FIGURE_WIDTHS)
     assert max(widths) <= WIDEST_FIGURE
     assert page.locator("main math").count() > 0
     for heading in ("What we learned", "Exercises"):
