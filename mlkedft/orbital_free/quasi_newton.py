@@ -108,10 +108,17 @@ class Memory:
         for row, own in zip(rows, factor, strict=True):
             self.changes[row, : self.count] *= own
 
-    def _sweep(self, vectors: Array, rows: Indices, shares: Array, order: int) -> None:
-        """One loop: for `order` 1 from the oldest step on, and for −1 from the newest."""
-        measure, update = (self.changes, self.steps)[::order]
-        slots, weights = ((self.count + np.arange(MEMORY)) % MEMORY)[::order].copy(), self.weights
+    def _sweep(
+        self,
+        measure: Array,
+        update: Array,
+        rows: Indices,
+        slots: Indices,
+        shares: Array,
+        vectors: Array,
+    ) -> None:
+        """One loop over the remembered steps, in the order of `slots`."""
+        weights = self.weights
         if len(weights) > 1:
             return _sweep_batch(measure, update, weights, rows, slots, shares, vectors)
         for slot in slots[weights[0, slots] != 0]:  # one problem is not worth the compiler's time
@@ -121,12 +128,14 @@ class Memory:
     def before(self, vectors: Array, rows: Indices) -> Array:
         """The first loop, in place. It returns what `after` needs."""
         shares = np.zeros((len(rows), MEMORY))
-        self._sweep(vectors, rows, shares, -1)
+        newest_first = (self.count - 1 - np.arange(MEMORY)) % MEMORY
+        self._sweep(self.steps, self.changes, rows, newest_first, shares, vectors)
         return shares
 
     def after(self, vectors: Array, rows: Indices, shares: Array) -> None:
         """The second loop, in place."""
-        self._sweep(vectors, rows, shares, 1)
+        oldest_first = (self.count + np.arange(MEMORY)) % MEMORY
+        self._sweep(self.changes, self.steps, rows, oldest_first, shares, vectors)
 
 
 def _preconditioned(landscape: Landscape, vectors: Array, points: Points, rows: Indices) -> Array:
