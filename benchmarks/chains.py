@@ -7,8 +7,8 @@ import sys
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,8 @@ import mlkedft as mk
 
 LENGTHS = (2, 4, 10, 20, 40, 100, 200, 400, 1000, 4000, 10_000)
 LONGEST_WITH_ORBITALS = 1000
-# Both solvers are also timed with the fewest steps that bring the energy within each of these of
-# their own converged one. They are in hartree an atom.
+# Both solvers are also timed at the loosest tolerance that brings the energy within each of these
+# of their own converged one. They are in hartree an atom.
 ACCURACIES = (1e-5, 1e-6, 1e-7, 1e-8)
 
 
@@ -58,21 +58,22 @@ def allocated_megabytes(n_atoms: int) -> float:
     return peak / 1e6
 
 
-def stopped_at(accuracy: float, solver: Callable[..., Any], n_atoms: int) -> Callable[..., Any]:
-    """`solver` with the loosest tolerance, of eight a decade, that reaches `accuracy`."""
-    limit = solver(n_atoms, tolerance=1e-7).energy
-    tolerance = next(
-        each
-        for each in np.logspace(-1, -7, 49)
-        if abs(solver(n_atoms, tolerance=each).energy - limit) < accuracy * n_atoms
-    )
-    return partial(solver, tolerance=tolerance)
+def stopped_early(solver: Callable[..., Any], n_atoms: int) -> Iterator[Callable[..., Any]]:
+    """`solver` with the loosest tolerance, of eight a decade, that reaches each of `ACCURACIES`."""
+    energy = cache(lambda tolerance: solver(n_atoms, tolerance=tolerance).energy)
+    for accuracy in ACCURACIES:
+        tolerance = next(
+            each
+            for each in np.logspace(-1, -7, 49)
+            if abs(energy(each) - energy(1e-7)) < accuracy * n_atoms
+        )
+        yield partial(solver, tolerance=tolerance)
 
 
 def report_same_accuracy(n_atoms: int) -> None:
     print(table_header(f"{n_atoms} atoms, to within", "Orbital-free", "Kohn–Sham", "Ratio"))
-    for accuracy in ACCURACIES:
-        solvers = [stopped_at(accuracy, each, n_atoms) for each in (orbital_free, kohn_sham)]
+    stopped = (stopped_early(solver, n_atoms) for solver in (orbital_free, kohn_sham))
+    for accuracy, *solvers in zip(ACCURACIES, *stopped, strict=True):
         times = best_times(solvers, n_atoms)
         cells = (
             f"{duration(seconds)}, {solver(n_atoms).n_iterations} steps"
