@@ -16,7 +16,7 @@ from mlkedft.files.archive import load as load
 from mlkedft.files.archive import save as save
 from mlkedft.files.reading import read_density as read_density
 from mlkedft.files.reading import read_potential as read_potential
-from mlkedft.functionals.active_learning import select_by_variance as select_by_variance
+from mlkedft.functionals.kernel.active_learning import select_by_variance as select_by_variance
 from mlkedft.functionals.adapters import as_functional as as_functional
 from mlkedft.functionals.base import BaseFunctional as BaseFunctional
 from mlkedft.functionals.interface import Functional as Functional
@@ -31,14 +31,14 @@ from mlkedft.functionals.links.model import LinkFunctional as LinkFunctional
 from mlkedft.functionals.pauli import PauliFunctional as PauliFunctional
 from mlkedft.functionals.sums import FunctionalSum as FunctionalSum
 from mlkedft.functionals.transferable import TransferableFunctional as TransferableFunctional
-from mlkedft.molecules.systems import ElectronSystem as ElectronSystem
-from mlkedft.molecules.systems import molecule as molecule
+from mlkedft.systems.electron_system import ElectronSystem as ElectronSystem
+from mlkedft.systems.electron_system import molecule as molecule
 from mlkedft.molecules.kohn_sham import solve_kohn_sham as solve_kohn_sham
 from mlkedft.molecules.results import KohnShamResult as KohnShamResult
 from mlkedft.molecules.results import OrbitalFreeResult as OrbitalFreeResult
 from mlkedft.molecules.results import TwoElectronResult as TwoElectronResult
 from mlkedft.molecules.orbital_free import solve_orbital_free as solve_orbital_free
-from mlkedft.molecules.two_electrons import solve_two_electrons as solve_two_electrons
+from mlkedft.many_body.two_electrons import solve_two_electrons as solve_two_electrons
 from mlkedft.molecules.binding import BindingCurve as BindingCurve
 from mlkedft.molecules.binding import binding_curve as binding_curve
 from mlkedft.orbital_free.density_map import DensityMap as DensityMap
@@ -49,7 +49,7 @@ from mlkedft.orbital_free.result import SearchWarning as SearchWarning
 from mlkedft.study.pretrained import pretrained_functional as pretrained_functional
 from mlkedft.study.published import published_functional as published_functional
 from mlkedft.study.published import published_potentials as published_potentials
-from mlkedft.study.card import Scorecard as Scorecard
-from mlkedft.study.scorecard import scorecard as scorecard
+from mlkedft.study.scorecard.tables import Scorecard as Scorecard
+from mlkedft.study.scorecard.scoring import scorecard as scorecard
 
 __version__: str

@@ -163,7 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
 # %% ../nbs/support/cli.ipynb #6532fb99
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.command == "reproduce":
-        from mlkedft.study.reproduce import reproduce
+        from mlkedft.study.paper.reproduce import reproduce
 
         reproduce(arguments.settings, arguments.out, quick=arguments.quick, n_jobs=arguments.n_jobs)
         return 0

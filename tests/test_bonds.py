@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 
 import mlkedft as mk
 from mlkedft.cli import main
-from mlkedft.molecules import two_electrons
+from mlkedft.many_body import two_electrons
 
 KCAL = 1 / mk.HARTREE_TO_KCAL
 GRID = mk.Grid(141, 28.0, -14.0)

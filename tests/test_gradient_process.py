@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF
 
-from mlkedft.functionals.gradient_fit import fit_gradient_process
+from mlkedft.functionals.kernel.gradient_fit import fit_gradient_process
 
 SIGNS = np.array([-1.0, 1.0, 1.0])
 

@@ -11,8 +11,9 @@ from scipy import integrate, special
 
 import mlkedft as mk
 from mlkedft.exact.safe_path import sum_states
-from mlkedft.molecules import grids, mixing
-from mlkedft.molecules.interactions import InteractionEnergy
+from mlkedft.molecules import mixing
+from mlkedft.systems import grids
+from mlkedft.systems.interactions import InteractionEnergy
 
 KCAL = 1 / mk.HARTREE_TO_KCAL
 A, KAPPA = 1.071295, 1 / 2.385345

@@ -269,7 +269,7 @@ def local(n, grid):
     ],
 )
 def test_each_condition_sees_its_own_fault(extra, derivative, faults):
-    from mlkedft.study.conditions import check_conditions
+    from mlkedft.study.scorecard.conditions import check_conditions
 
     found = check_conditions(
         mk.VonWeizsacker() + mk.as_functional(extra, derivative), mk.Grid(301), (2,)

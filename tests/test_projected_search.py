@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mlkedft as mk
 from mlkedft.exact import ground_states
-from mlkedft.study.datasets import Study
 from mlkedft.study.errors import search_summary
+from mlkedft.study.paper.datasets import Study
 from mlkedft.study.searches import search_quietly
 from mlkedft.study.settings import Settings
 

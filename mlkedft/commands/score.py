@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> int:
     """Carry out `mlkedft score`, and return the exit status."""
     from mlkedft.commands.inputs import read_model  # here, since the parser is built at every start
     from mlkedft.commands.output import Findings, deliver
-    from mlkedft.study.trials import FAMILIES
+    from mlkedft.study.scorecard.families import FAMILIES
     from mlkedft.utils.checks import whole_number
 
     if arguments.named and arguments.model:

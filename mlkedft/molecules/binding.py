@@ -17,6 +17,7 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
+from ..many_body.two_electrons import solve_two_electrons
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy import constants
@@ -26,8 +27,7 @@ from ..exact.grid import HARTREE_TO_KCAL, Grid
 from .kohn_sham import solve_kohn_sham
 from .orbital_free import solve_orbital_free
 from .results import ElectronResult, KohnShamResult, OrbitalFreeResult
-from .systems import ATOMIC_WEIGHTS, Charges, molecule, nuclear_charges
-from .two_electrons import solve_two_electrons
+from ..systems.electron_system import ATOMIC_WEIGHTS, Charges, molecule, nuclear_charges
 from ..utils.checks import Array, Flags, real_array
 from ..utils.limits import check_limit
 

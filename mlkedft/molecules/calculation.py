@@ -22,11 +22,11 @@ from .channels import Channels, search_in_turns
 from .doubts import doubts_about
 from .results import OrbitalFreeResult
 from .start import first_guess, given_start
-from .systems import ElectronSystem
 from ..orbital_free.amplitude import search_channels
 from ..orbital_free.amplitude_energy import amplitude_of, kinetic_and_gradient
 from ..orbital_free.local_pca import LocalPCA
 from ..orbital_free.method import NO_PROJECTION, NOT_RELIABLE, Method, choose_method
+from ..systems.electron_system import ElectronSystem
 from ..utils.checks import Array
 
 # %% ../../nbs/support/molecules/calculation.ipynb #14059d59

@@ -13,12 +13,12 @@ import numpy as np
 
 from ..exact.grid import BoxScaling
 from ..functionals.interface import SearchInterface
-from .interactions import InteractionEnergy, InteractionTerms
-from .lda import DECAY, STRENGTH
-from .systems import ElectronSystem
 from ..orbital_free.amplitude_energy import Interaction
 from ..orbital_free.method import Method
+from ..systems.electron_system import ElectronSystem
+from ..systems.interactions import InteractionEnergy, InteractionTerms
 from ..utils.checks import Array
+from ..xc.uniform_gas import DECAY, STRENGTH
 
 # %% ../../nbs/support/molecules/channels.ipynb #d1f79d26
 # The kinetic energy resists long waves as the repulsion does, and this factor stands for its part.

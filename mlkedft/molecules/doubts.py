@@ -7,9 +7,9 @@ __all__ = ['UNBOUND_LEVEL', 'doubts_about']
 
 # %% ../../nbs/support/molecules/doubts.ipynb #6dc26daa
 from ..exact.grid import HARTREE_TO_KCAL
-from .grids import ALLOWED_ERROR, interaction_error, spacing_error, wall_error
-from .interactions import INTERACTIONS
 from .results import Solution
+from ..systems.grids import ALLOWED_ERROR, interaction_error, spacing_error, wall_error
+from ..systems.interactions import INTERACTIONS
 
 # %% ../../nbs/support/molecules/doubts.ipynb #831c13b7
 UNBOUND_LEVEL = -0.02  # hartree; a higher level reaches the walls of the default grid

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import entr, expit
 
 from ..exact.safe_path import sum_states
-from .interactions import InteractionEnergy, InteractionTerms
 from .start import first_guess
-from .systems import ElectronSystem
+from ..systems.electron_system import ElectronSystem
+from ..systems.interactions import InteractionEnergy, InteractionTerms
 from ..utils.checks import Array
 from ..utils.limits import MAX_SOLVER_WORK, check_limit
 

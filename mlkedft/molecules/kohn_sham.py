@@ -20,7 +20,7 @@ from .iteration import Iteration, KohnShamMap
 from .many import solve_systems
 from .mixing import LOWEST_TEMPERATURE, iterate
 from .results import KohnShamResult
-from .systems import ElectronSystem
+from ..systems.electron_system import ElectronSystem
 from ..utils.checks import Array, positive_number, whole_number
 
 # %% ../../nbs/support/molecules/kohn_sham.ipynb #fecf67d1

@@ -14,8 +14,8 @@ from typing import TypeVar
 import numpy as np
 
 from .results import Solution
-from .systems import ElectronSystem
 from ..orbital_free.result import SearchWarning
+from ..systems.electron_system import ElectronSystem
 from ..utils.parallel import run_tasks
 
 Result = TypeVar("Result", bound=Solution)

@@ -18,9 +18,9 @@ from ..functionals.interface import Functional, SearchInterface
 from .calculation import Calculation, default_functional
 from .many import as_systems, solve_systems
 from .results import OrbitalFreeResult
-from .systems import ElectronSystem
 from ..orbital_free.local_pca import LocalPCA
 from ..orbital_free.result import SearchWarning
+from ..systems.electron_system import ElectronSystem
 from ..utils import checks
 
 # %% ../../nbs/support/molecules/orbital_free.ipynb #6f109d93

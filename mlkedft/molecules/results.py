@@ -12,7 +12,7 @@ import numpy as np
 
 from ..exact.grid import Grid
 from ..exact.ground_states import GroundStates
-from .systems import ElectronSystem
+from ..systems.electron_system import ElectronSystem
 from ..utils.checks import Array
 
 # %% ../../nbs/support/molecules/results.ipynb #6777b4a6

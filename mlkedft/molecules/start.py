@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dpttrf, dpttrs
 
-from .systems import ElectronSystem
+from ..systems.electron_system import ElectronSystem
 from ..utils import checks
 from ..utils.checks import Array
 

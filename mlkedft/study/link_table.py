@@ -15,6 +15,7 @@ from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
 import numpy as np
+from ..many_body.two_electrons import solve_two_electrons
 
 from ..exact.grid import HARTREE_TO_KCAL
 from ..exact.ground_states import solve_quietly
@@ -24,10 +25,9 @@ from ..functionals.links.model import LinkFunctional, shipped_links
 from ..molecules.doubts import UNBOUND_LEVEL
 from ..molecules.kohn_sham import solve_kohn_sham
 from ..molecules.orbital_free import solve_orbital_free
-from ..molecules.systems import ElectronSystem, molecule
-from ..molecules.two_electrons import solve_two_electrons
 from ..orbital_free.minimize import minimize_energy
 from .errors import score_errors
+from ..systems.electron_system import ElectronSystem, molecule
 from ..training.molecules import is_held_out
 from ..utils.checks import Array
 

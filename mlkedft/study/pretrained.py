@@ -17,7 +17,7 @@ import numpy as np
 
 from ..exact.ground_states import GroundStates, solve
 from ..files.archive import load, save
-from ..functionals.active_learning import select_by_variance
+from ..functionals.kernel.active_learning import select_by_variance
 from ..functionals.links.model import LinkFunctional, shipped_links
 from ..functionals.transferable import TransferableFunctional
 from .shapes import TRAINING_SHAPES, sample_shapes

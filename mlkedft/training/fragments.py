@@ -15,7 +15,7 @@ from ..exact.ground_states import solve_quietly
 from ..functionals.classical import weizsacker_energy
 from ..functionals.links.states import rippled
 from ..molecules.kohn_sham import solve_kohn_sham
-from ..molecules.systems import molecule
+from ..systems.electron_system import molecule
 from .molecules import ELEMENT_SHARES, is_held_out
 from ..utils.checks import Array
 

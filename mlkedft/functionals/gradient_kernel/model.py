@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ..flat_box import flat_box_profiles
 from ..gaussian_kernel import KernelPart
-from ..gradient_fit import fit_gradient_process
 from . import components as principal
+from ..kernel.gradient_fit import fit_gradient_process
 from ..learned import LearnedFunctional, training_data, training_potential
 from ..stiffness import ripple_energy, unbalanced_energy
 from ...utils.checks import Array, common_particle_number, whole_number

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..flat_box import FlatBox
 from ..formulas import weizsacker_energy
-from ..gradient_fit import fit_gradient_process
-from ..gradient_process import GradientProcess
+from ..kernel.gradient_fit import fit_gradient_process
+from ..kernel.gradient_process import GradientProcess
 from .description import Description, training_labels
 from .error_budget import grid_error, relative_noise
 from ...utils.checks import Array, chunks

@@ -15,7 +15,7 @@ from scipy.interpolate import make_interp_spline
 
 from ..flat_box import FlatBox
 from ..formulas import weizsacker_derivative
-from ..gradient_process import GradientProcess
+from ..kernel.gradient_process import GradientProcess
 from .stretch import PlainStretch, Stretch
 from ...utils.checks import Array
 

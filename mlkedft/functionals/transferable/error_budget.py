@@ -11,7 +11,7 @@ from scipy.fft import dst
 from scipy.spatial.distance import pdist
 
 from ..flat_box import FlatBox
-from ..gradient_process import GradientProcess
+from ..kernel.gradient_process import GradientProcess
 from ..stiffness import unbalanced_energy
 from .description import Description
 from ...utils.checks import Array, particle_numbers

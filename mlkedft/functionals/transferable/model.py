@@ -16,7 +16,7 @@ from ..fitted_box import COUNT_TOLERANCE
 from ..flat_box import FlatBox, flat_box
 from ..formulas import weizsacker_derivative, weizsacker_energy
 from ..gaussian_kernel import KernelPart
-from ..gradient_process import GradientProcess
+from ..kernel.gradient_process import GradientProcess
 from ..learned import LearnedFunctional, training_data, training_potential
 from .correction import checked_labels, fit_correction
 from .description import Description, pauli_and_derivative
