@@ -17,13 +17,13 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
-from ..many_body.two_electrons import solve_two_electrons
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy import constants
 from scipy.interpolate import CubicHermiteSpline
 
 from ..exact.grid import HARTREE_TO_KCAL, Grid
+from ..many_body.two_electrons import solve_two_electrons
 from .kohn_sham import solve_kohn_sham
 from .orbital_free import solve_orbital_free
 from .results import ElectronResult, KohnShamResult, OrbitalFreeResult

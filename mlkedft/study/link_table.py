@@ -15,13 +15,13 @@ from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
 import numpy as np
-from ..many_body.two_electrons import solve_two_electrons
 
 from ..exact.grid import HARTREE_TO_KCAL
 from ..exact.ground_states import solve_quietly
 from ..exact.inversion import invert
 from ..files.archive import load
 from ..functionals.links.model import LinkFunctional, shipped_links
+from ..many_body.two_electrons import solve_two_electrons
 from ..molecules.doubts import UNBOUND_LEVEL
 from ..molecules.kohn_sham import solve_kohn_sham
 from ..molecules.orbital_free import solve_orbital_free
