@@ -173,13 +173,13 @@ FIELDS: dict[str, dict[str, Any]] = {
 # Kinds that stand only inside others, and their modules. The rest are public names.
 _PARTS = {
     "Grid": "exact.grid",
-    "GradientProcess": "functionals.gradient_process",
+    "GradientProcess": "functionals.kernel.gradient_process",
     "LinkWeights": "functionals.links.weights",
     "Network": "functionals.links.network",
     "Examples": "functionals.links.fitting",
-    "FamilyScore": "study.card",
+    "FamilyScore": "study.scorecard.tables",
     "Score": "study.errors",
-    "Condition": "study.conditions",
+    "Condition": "study.scorecard.conditions",
 }
 SAVED_KINDS = tuple(kind for kind in FIELDS if kind not in _PARTS)
 
