@@ -1,14 +1,17 @@
-"""A program written against a release keeps working: its names, its calls and its flags."""
+"""A program written against a release keeps working: its names, calls, flags and files."""
 
+import hashlib
 import inspect
 import pkgutil
 import re
 import warnings
+from functools import cache
 from pathlib import Path
 
 import pytest
 
-from mlkedft.cli import main
+import mlkedft as mk
+from mlkedft.cli import build_parser, main
 
 DATA = Path(__file__).parent / "data"
 
@@ -45,14 +48,29 @@ def check_call(function, released):
         assert parameter.name in required or is_variadic or parameter.default is not parameter.empty
 
 
+@cache
+def saved(kind):
+    return mk.load(DATA / "version_2" / f"{kind}.npz")
+
+
+def resolve(name):
+    """What a released name stands for. Fields and fitted attributes come from a saved object."""
+    try:
+        return pkgutil.resolve_name(name)
+    except AttributeError:
+        kind, _, attribute = name.partition(":")[2].partition(".")
+        if attribute and (DATA / "version_2" / f"{kind}.npz").exists():
+            assert type(saved(kind)) is pkgutil.resolve_name(name.rpartition(".")[0])
+            return getattr(saved(kind), attribute)
+        # A module that its package does not import by itself.
+        return pkgutil.resolve_name(name.replace(":", "."))
+
+
 @pytest.mark.parametrize("line", lines("released_names.txt"), ids=lambda line: line.split("(")[0])
 def test_a_released_name_takes_its_released_calls(line):
     name, is_callable, arguments = line.partition("(")
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        try:
-            found = pkgutil.resolve_name(name)
-        except AttributeError:  # a module that its package does not import by itself
-            found = pkgutil.resolve_name(name.replace(":", "."))
+        found = resolve(name)
     if is_callable:
         check_call(found, arguments.removesuffix(")"))
 
@@ -78,3 +96,28 @@ def test_a_released_command_has_its_released_flags(line, capsys):
     command, *flags = line.split()
     assert main([command, "--help"]) == 0
     assert set(flags) <= set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", capsys.readouterr().out))
+
+
+@pytest.mark.parametrize("name", ["mlkedft:gone", "mlkedft:Grid.gone", "mlkedft:GroundStates.gone"])
+def test_a_lost_name_is_noticed(name):
+    with pytest.raises(AttributeError):
+        resolve(name)
+
+
+def test_released_options_keep_their_defaults_and_choices():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    for command, flag, default, *choices in map(str.split, lines("released_options.txt")):
+        option = commands[command]._option_string_actions[flag]
+        assert str(option.default) == default, (command, flag)
+        assert set(choices) <= set(option.choices or choices), (command, flag)
+
+
+def test_the_files_of_released_formats_are_as_they_were_saved():
+    """Lines are only ever added, as by `sha256sum version_N/* >> SHA256SUMS`."""
+    sums = [line.split() for line in lines("SHA256SUMS")]
+    for digest, name in sums:
+        assert hashlib.sha256((DATA / name).read_bytes()).hexdigest() == digest, name
+    folders = {(DATA / name).parent for _, name in sums}
+    assert {"version_1", "version_2"} <= {folder.name for folder in folders}
+    present = [path for folder in folders for path in folder.iterdir()]
+    assert sorted(present) == sorted(DATA / name for _, name in sums)

@@ -1,7 +1,7 @@
 """Format version 2: the fitted box, and the kinds that it added.
 
-`python tests/test_version_2.py` writes a sample of each kind that has none in `data/version_2`. It
-never replaces one: those files stand for what users have saved.
+The files in `data/version_2` stand for what users have saved. Nothing here writes them, and
+`test_released.py` holds them to their checksums. A hyphen in a name marks another form of a kind.
 """
 
 import dataclasses
@@ -119,7 +119,7 @@ def test_a_loaded_object_answers_exactly_as_before(kind, tmp_path):
         assert_array_equal(after[name], before[name], err_msg=name)
 
 
-@pytest.mark.parametrize("kind", SAMPLES)
+@pytest.mark.parametrize("kind", sorted({path.name.split(".")[0] for path in VERSION_2.iterdir()}))
 def test_version_2_files_open_for_ever(kind):
     found = answers(mk.load(VERSION_2 / f"{kind}.npz"))
     with np.load(VERSION_2 / f"{kind}.expected.npz") as expected:
@@ -157,11 +157,3 @@ def test_a_sum_saves_only_where_its_parts_do(tmp_path):
     with pytest.raises(NotFittedError):
         mk.save([mk.VonWeizsacker() + kernel()], tmp_path / "kept.npz")
     assert not list(tmp_path.iterdir())
-
-
-if __name__ == "__main__":
-    VERSION_2.mkdir(exist_ok=True)
-    for kind, make in SAMPLES.items():
-        if not (path := VERSION_2 / f"{kind}.npz").exists():
-            mk.save(sample := make(), path)
-            np.savez_compressed(path.with_suffix(".expected.npz"), **answers(sample))
