@@ -29,7 +29,7 @@ from mlkedft.functionals.gradient_kernel import GradientKernelFunctional as Grad
 from mlkedft.functionals.kernel_ridge import KernelFunctional as KernelFunctional
 from mlkedft.functionals.links.model import LinkFunctional as LinkFunctional
 from mlkedft.functionals.pauli import PauliFunctional as PauliFunctional
-from mlkedft.functionals.sums import FunctionalSum as FunctionalSum
+from mlkedft.functionals.base import FunctionalSum as FunctionalSum
 from mlkedft.functionals.transferable import TransferableFunctional as TransferableFunctional
 from mlkedft.systems.electron_system import ElectronSystem as ElectronSystem
 from mlkedft.systems.electron_system import molecule as molecule

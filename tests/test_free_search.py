@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import mlkedft as mk
 from mlkedft.exact.ground_states import solve_quietly
-from mlkedft.functionals.foreign import as_base_functional
+from mlkedft.functionals.base import as_base_functional
 from mlkedft.orbital_free.amplitude import amplitude_search
 
 SHAPES = {

@@ -203,9 +203,9 @@ def test_a_search_with_the_exact_functional_reproduces_solve(shape):
 
 
 def test_a_search_starts_each_inversion_from_the_last(monkeypatch):
-    steps, newton_step = [], ascent.newton_step
+    steps, potential_step = [], ascent.potential_step
     monkeypatch.setattr(
-        ascent, "newton_step", lambda *given: steps.append(1) or newton_step(*given)
+        ascent, "potential_step", lambda *given: steps.append(1) or potential_step(*given)
     )
     state, asked = mk.solve(SHAPES["dips"], 3), mk.ExactFunctional().for_search(None)
     asked.unit_energy(state.density[None])

@@ -8,11 +8,13 @@ __all__ = ['HARTREE_TO_KCAL', 'CHEMICAL_ACCURACY', 'Grid', 'check_is_grid', 'Box
 # %% ../../nbs/support/exact/grid.ipynb #6251bad1
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..utils import checks
+from ..utils.autograd import is_tensor
 from ..utils.checks import Array
 from ..utils.limits import MAX_GRID_POINTS, check_limit
 
@@ -65,7 +67,14 @@ class Grid:
         return self.box_length / (self.n_points - 1)
 
     def integrate(self, values: ArrayLike) -> Array:
-        """Trapezoidal integral over the last axis: (..., n_points) gives (...)."""
+        """Trapezoidal integral over the last axis: (..., n_points) gives (...).
+
+        A PyTorch tensor gives a tensor, through which gradients flow.
+        """
+        if is_tensor(tensor := cast(Any, values)) and tensor.ndim:
+            checks.check_same_grid(tensor.shape[-1], self.n_points, "values", "this Grid")
+            ends = tensor[..., 0] + tensor[..., -1]
+            return cast(Array, (tensor.sum(-1) - ends / 2) * self.spacing)
         array = np.atleast_1d(checks.real_array(values, "values"))
         checks.check_same_grid(array.shape[-1], self.n_points, "values", "this Grid")
         walls = np.add(array[..., 0], array[..., -1], dtype=np.float64)
@@ -81,10 +90,12 @@ def check_is_grid(grid: object) -> None:
 class BoxScaling:
     """The exact map between a box of `box_length` bohr and the unit box.
 
-    For the unit box itself, each method returns its argument and not a copy.
+    For the unit box itself, each method returns its argument and not a copy. `origin` is the
+    position of the left wall in bohr, for a functional that depends on x. No scaling depends on it.
     """
 
-    def __init__(self, box_length: float) -> None:
+    def __init__(self, box_length: float, origin: float = 0.0) -> None:
+        self.origin = checks.finite_number(origin, "origin")
         self.box_length = checks.positive_number(box_length, "box_length")
         if not 1e-30 <= self.box_length <= 1e30:
             raise ValueError(f"box_length must lie between 1e-30 and 1e30, found {box_length!r}.")

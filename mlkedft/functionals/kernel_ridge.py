@@ -19,13 +19,16 @@ from ..exact.grid import CHEMICAL_ACCURACY
 from .derivative import kernel_gradient
 from .gaussian_kernel import GaussianCenters, KernelPart, squared_distances
 from .learned import LearnedFunctional, training_data
-from .regression import kernel_factor, rounding_floor
 from .variance import error_scale, predictive_variance
 from ..utils.checks import Array, Indices, positive_number
 from ..utils.parallel import single_threaded
 from ..utils.progress import announce
 
 _MANY_DENSITIES = 4000  # from here on, one factorization is a noticeable wait
+
+# %% ../../nbs/support/functionals/kernel_ridge.ipynb #1c2d6ec0
+# These two are released under this module too.
+from .gaussian_kernel import kernel_factor, rounding_floor
 
 # %% ../../nbs/support/functionals/kernel_ridge.ipynb #d0cd5eb1
 class KernelSum(GaussianCenters):

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
-from ..functionals.foreign import as_base_functional
+from ..functionals.base import as_base_functional
 from ..functionals.formulas import weizsacker_derivative
 from ..functionals.interface import Functional, SearchInterface
 from ..functionals.links.in_search import LinksInSearch, shipped_weights

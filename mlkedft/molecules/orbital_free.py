@@ -13,7 +13,7 @@ from typing import overload
 from numpy.typing import ArrayLike
 
 from ..exact.grid import BoxScaling
-from ..functionals.foreign import as_base_functional
+from ..functionals.base import as_base_functional
 from ..functionals.interface import Functional, SearchInterface
 from .calculation import Calculation, default_functional
 from .many import as_systems, solve_systems

@@ -16,10 +16,10 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from ..exact.grid import BoxScaling
+from ..functionals import gaussian_kernel
 from ..functionals.fitted_box import RemembersBox
 from ..functionals.gaussian_kernel import GaussianCenters, squared_distances
 from ..functionals.kernel_ridge import distinct_rows
-from ..functionals.regression import kernel_factor, rounding_floor
 from ..utils import checks
 from ..utils.checks import Array
 from ..utils.limits import MAX_TRAINING_DENSITIES, check_limit
@@ -46,7 +46,9 @@ def leave_one_out_errors(
         values, vectors = np.linalg.eigh(np.exp(distances / (-2 * length_scale**2)))
         rotated = vectors.T @ slopes
         for column, ridge in enumerate(ridges):
-            scaled = vectors / np.maximum(values + ridge, rounding_floor(len(values)))
+            scaled = vectors / np.maximum(
+                values + ridge, gaussian_kernel.rounding_floor(len(values))
+            )
             residuals = scaled @ rotated / np.vecdot(scaled, vectors)[:, None]
             errors[row, column] = np.vecdot(residuals, residuals).mean()
     return errors
@@ -146,7 +148,9 @@ class DensityMap(RemembersBox, MultiOutputMixin, RegressorMixin, BaseEstimator):
                 distances[np.ix_(part, part)], amplitude[part]
             )
             mean = amplitude[kept].mean(axis=0)
-            factor = kernel_factor(distances[np.ix_(kept, kept)], length_scale, ridge)
+            factor = gaussian_kernel.kernel_factor(
+                distances[np.ix_(kept, kept)], length_scale, ridge
+            )
             self.weights_ = np.ascontiguousarray(cho_solve((factor, True), amplitude[kept] - mean))
         self.features_, self.mean_amplitude_ = features[kept], mean
         self.length_scale_, self.ridge_, self.validation_error_ = length_scale, ridge, error

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..functionals.interface import SearchInterface
 from .amplitude_energy import amplitude_of, density_of
-from .components import leading_components, steps_to_neighbors
-from .descent import promising_start
-from .subspace import newton_step
+from .local_pca import leading_components, steps_to_neighbors
+from .projected import promising_start
+from .subspace import downhill_step
 from ..utils.checks import Array, Flags
 
 # %% ../../nbs/support/orbital_free/guarded.ipynb #59c726a6
@@ -51,7 +51,7 @@ class _Objective:
         guard = CAUTION * bound if np.isfinite(bound).any() else 0  # not every model has a bound
         return np.nan_to_num(self.energy(amplitude) + guard, nan=np.inf, posinf=np.inf)
 
-    def newton_step(self, amplitude: Array, axes: Array) -> Array:
+    def step_along(self, amplitude: Array, axes: Array) -> Array:
         """A step from one amplitude along the rows of `axes`, from differences of the values."""
         first, second = np.triu_indices(len(axes))
         moves = _NUDGE * np.vstack([axes, axes[first] + axes[second]])
@@ -63,7 +63,7 @@ class _Objective:
         slope = (ahead - behind)[: len(axes)] / (2 * _NUDGE)
         if not np.isfinite(values).all():
             return np.full_like(amplitude, np.nan)
-        step = newton_step(hessian[None], slope[None], np.ones((1, len(axes)), bool))[0][0] @ axes
+        step = downhill_step(hessian[None], slope[None], np.ones((1, len(axes)), bool))[0][0] @ axes
         return np.asarray(step / max(1, float(np.linalg.norm(step)) / _LONGEST_STEP))
 
 # %% ../../nbs/support/orbital_free/guarded.ipynb #1a652e9a
@@ -84,7 +84,7 @@ class GuardedSearch:
             steps = steps_to_neighbors(known, here, self.n_neighbors)
             if not len(axes := leading_components(steps, self.n_components)):
                 return here, True, np.array(history)  # all neighbors are this very density
-            step = objective.newton_step(here, axes)
+            step = objective.step_along(here, axes)
             if not np.isfinite(step).all():
                 break
             trials = np.abs(here + _STEP_LENGTHS * step)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..exact.grid import BoxScaling, Grid
-from ..functionals.foreign import as_base_functional
+from ..functionals.base import as_base_functional
 from ..functionals.interface import Functional, SearchInterface
 from .local_pca import LocalPCA
 from .method import NO_PROJECTION, NOT_RELIABLE, Method, choose_method

@@ -12,10 +12,9 @@ from scipy.linalg import cho_solve
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling, Grid
 from ..functionals.flat_box import flat_box
 from ..functionals.formulas import weizsacker_energy
-from ..functionals.gaussian_kernel import squared_distances
+from ..functionals.gaussian_kernel import kernel_factor, squared_distances
 from ..functionals.interface import SearchInterface
 from ..functionals.kernel_ridge import KernelSum
-from ..functionals.regression import kernel_factor
 from ..functionals.transferable.description import Description
 from .amplitude import amplitude_search
 from ..utils.checks import Array, Flags

@@ -8,7 +8,7 @@ __all__ = ['ProjectionTracker']
 # %% ../../nbs/support/orbital_free/tracking.ipynb #d4a3f3d7
 import numpy as np
 
-from .components import leading_components, steps_to_neighbors
+from .local_pca import leading_components, steps_to_neighbors
 from ..utils.checks import Array, Flags, Indices
 from ..utils.compiled import compiled_sums
 

@@ -18,9 +18,9 @@ from numpy.typing import ArrayLike
 
 from ..exact.grid import HARTREE_TO_KCAL, Grid
 from ..exact.ground_states import GroundStates
+from ..functionals.base import as_base_functional
 from ..functionals.cross_validation import KernelFunctionalCV
 from ..functionals.derivative import exact_derivative
-from ..functionals.foreign import as_base_functional
 from ..functionals.interface import Functional
 from ..functionals.kernel_ridge import KernelFunctional
 from ..functionals.learned import LearnedFunctional

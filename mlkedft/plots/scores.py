@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 import mlkedft as mk
 from ..exact import local_quantities
 from ..exact.ground_states import GroundStates
+from ..functionals.base import as_base_functional
 from ..functionals.classical import VonWeizsacker
-from ..functionals.foreign import as_base_functional
 from ..functionals.interface import Functional
 from . import style
 from .results import N_SHOWN

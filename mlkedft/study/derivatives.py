@@ -13,12 +13,11 @@ import numpy as np
 from sklearn.base import clone
 
 from ..exact.ground_states import GroundStates
+from ..functionals.base import as_base_functional
 from ..functionals.cross_validation import KernelFunctionalCV
 from ..functionals.derivative import exact_derivative
-from ..functionals.foreign import as_base_functional
 from ..functionals.interface import Functional
-from ..orbital_free.components import leading_components, steps_to_neighbors
-from ..orbital_free.local_pca import LocalPCA
+from ..orbital_free.local_pca import LocalPCA, leading_components, steps_to_neighbors
 from .errors import absolute_errors
 from ..utils.checks import Array
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..exact.grid import HARTREE_TO_KCAL
 from ..exact.ground_states import GroundStates
-from ..functionals.foreign import as_base_functional
+from ..functionals.base import as_base_functional
 from ..functionals.interface import Functional
 from ..orbital_free.result import SearchResult
 from ..utils.checks import Array, Flags

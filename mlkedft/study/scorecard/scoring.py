@@ -16,9 +16,8 @@ from numpy.typing import ArrayLike
 
 from ...exact.grid import HARTREE_TO_KCAL, Grid
 from ...exact.ground_states import GroundStates
-from ...functionals.foreign import as_base_functional
+from ...functionals.base import FunctionalSum, as_base_functional
 from ...functionals.interface import Functional
-from ...functionals.sums import FunctionalSum
 from ...orbital_free.local_pca import LocalPCA
 from ...orbital_free.minimize import minimize_energy
 from ..errors import Score, score_errors
