@@ -8,13 +8,14 @@ __all__ = ['MODELS', 'build_parser', 'main']
 # %% ../nbs/support/cli.ipynb #29bd9fbe
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from . import __version__
 from .commands import options
@@ -26,11 +27,32 @@ _POTENTIAL_FILE = "a text table or .npy file of potentials, or a .npz file from 
 _MODULES = {
     "invert": ("find the potential that has a given density", "density.csv --plot potential.png"),
     "score": ("put a functional through the scorecard", "--model pretrained"),
-    "molecule": ("find a molecule's energy, or scan a bond", "Li H --scan 1 8 --plot lih.png"),
+    "molecule": ("find a molecule's energy, or scan a bond", "LiH --scan 1 8 --plot lih.png"),
 }
 
 # %% ../nbs/support/cli.ipynb #349b004a
+def _real_number(text: str) -> float:
+    """Also with a typeset minus sign, or with Fortran's exponent, as in 1d3."""
+    return float(re.sub(r"(?<=[\d.])[dD]", "e", text.replace("−", "-")))
+
+
+def _whole_number(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        number = _real_number(text)
+        if not number.is_integer() or abs(number) > 2**53:
+            raise
+        return int(number)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._negative_number_matcher = re.compile(r"-(?:\.?\d|inf)", re.I)
+        self.register("type", float, _real_number)
+        self.register("type", int, _whole_number)
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message.rstrip('.')}. See '{self.prog} --help'.")
 
@@ -188,17 +210,30 @@ def _without_inherited_backend() -> Iterator[None]:
             os.environ["MPLBACKEND"] = inherited
 
 
+def _with_options(message: object, arguments: argparse.Namespace) -> str:
+    """The library's advice, with its argument as the command spells it."""
+    if "box_length" not in arguments:
+        return str(message)
+    text = re.sub(r"(?<![\w./])box_length(?!\w|\.\w)", "--box-length", str(message))
+    return text.replace("--box-length=", "--box-length ")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line on `argv`, by default that of the process; return the exit status."""
     if hasattr(sys.stdout, "reconfigure"):  # a legacy code page must not end a long run
         sys.stdout.reconfigure(errors="backslashreplace")
+    arguments = argparse.Namespace()
+
+    def tell(level: str, message: object) -> None:
+        say(level, _with_options(message, arguments))
+
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("default", RuntimeWarning)
-        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        warnings.showwarning = lambda message, *_, **__: tell("warning", message)
         try:
             with _without_inherited_backend():
-                return _run(build_parser().parse_args(argv))
+                return _run(build_parser().parse_args(argv, arguments))
         except SystemExit as request:  # from --help and --version
             return int(request.code or 0)
         except BrokenPipeError:  # as with `| head`; Python would complain again when it exits
@@ -212,5 +247,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         except MemoryError:
             say("error", "out of memory. Use fewer potentials or a coarser grid.")
         except (ValueError, ImportError) as error:  # the second names an extra to install
-            say("error", error)
+            tell("error", error)
         return 2

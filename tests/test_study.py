@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from mlkedft.cli import main
+from mlkedft.study.paper.reproduce import FIGURES
 from mlkedft.study.settings import Settings, read_settings
 
 SETTINGS = Path(__file__).parents[1] / "settings.ini"
@@ -88,7 +89,7 @@ def test_quick_run(tmp_path, capsys):
     assert results["settings"]["data"]["n_test"] == 100
     assert "numpy" in results["versions"]
     figures = {path.stem for path in (tmp_path / "out").glob("*.png")}
-    assert {"learning_curve", "bare_derivative", "error_against_variance", "binding"} <= figures
+    assert figures == set(FIGURES)
     assert re.findall(r'(?:src|href)="(data:image/png|[^#])', page) == ["data:image/png"] * len(
         figures
     )

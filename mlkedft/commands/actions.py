@@ -57,7 +57,7 @@ def _exact_findings(states: "mk.GroundStates") -> Findings:
 
 def solve(arguments: Namespace) -> Findings:
     """The exact ground states of the potentials in a file."""
-    potential = read_curves(arguments.file, "potential", arguments.units)
+    potential = read_curves(arguments, "potential")
     return _exact_findings(_exact(potential, _n_particles(arguments, potential.source)))
 
 
@@ -88,9 +88,7 @@ def predict(arguments: Namespace) -> Findings:
     """Kinetic energies of the densities in a file; for a density map, densities of potentials."""
     model = read_model(arguments.model)
     is_functional = hasattr(model, "derivative")
-    given = read_curves(
-        arguments.file, "density" if is_functional else "potential", arguments.units
-    )
+    given = read_curves(arguments, "density" if is_functional else "potential")
     rows, grid = np.atleast_2d(given.values), given.grid
     found = model.predict(rows, box_length=grid.box_length)
     summary: dict[str, Any] = {"model": arguments.model}
@@ -134,7 +132,7 @@ def _verdict(found: "mk.SearchResult", model: Any) -> str:
 
 def minimize(arguments: Namespace) -> Findings:
     """Self-consistent densities for the potentials in a file, beside the exact ones."""
-    potential = read_curves(arguments.file, "potential", arguments.units)
+    potential = read_curves(arguments, "potential")
     n_particles, grid = _n_particles(arguments, potential.source), potential.grid
     model = read_model(arguments.model)
     if not hasattr(model, "derivative"):

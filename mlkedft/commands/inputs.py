@@ -7,6 +7,7 @@ __all__ = ['Curves', 'read_curves', 'read_states', 'read_model']
 
 # %% ../../nbs/support/commands/inputs.ipynb #d7f70795
 import zipfile
+from argparse import Namespace
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,8 +16,9 @@ from typing import Any
 import mlkedft as mk
 from .options import NAMED_MODELS, say
 from ..exact.grid import Grid
+from ..files.positions import check_box_length
 from ..files.reading import read_file
-from ..utils.checks import Array
+from ..utils.checks import Array, positive_number
 
 # %% ../../nbs/support/commands/inputs.ipynb #4ec705fc
 @dataclass(frozen=True, eq=False)
@@ -37,19 +39,30 @@ def _is_saved_result(path: Path) -> bool:
     return True
 
 
-def read_curves(path: Path, quantity: str, units: str | None = None) -> Curves:
-    """The "potential" or "density" in a table, an array or a saved result, in atomic units."""
+def read_curves(arguments: Namespace, quantity: str, *, by_spin: bool = False) -> Curves:
+    """The "potential" or "density" in the command's table, array or saved result, in atomic units.
+
+    With `by_spin`, the result for a molecule will do too, and gives a row for each spin.
+    """
+    path = arguments.file
+    if arguments.box_length is not None:
+        positive_number(arguments.box_length, "--box-length")
     if not _is_saved_result(path):
-        reading = read_file(path, quantity, units)
+        reading = read_file(path, quantity, arguments.units, arguments.box_length)
         if reading.conversion:
             say("note", f"{path}: {reading.conversion}")
         return Curves(reading.curves, reading.grid)
-    if units is not None:
+    if arguments.units is not None:
         raise ValueError(f"{path} is a saved result, which is in atomic units. Leave out --units.")
     source = mk.load(path)
-    if not hasattr(source, "n_particles") or not hasattr(source, quantity):
+    if by_spin and hasattr(source, "spin_densities"):
+        curves = Curves(source.spin_densities, source.system.grid, source)
+    elif hasattr(source, "n_particles") and hasattr(source, quantity):
+        curves = Curves(getattr(source, quantity), source.grid, source)
+    else:
         raise ValueError(f"{path} holds a {type(source).__name__}, but a {quantity} is needed.")
-    return Curves(getattr(source, quantity), source.grid, source)
+    check_box_length(arguments.box_length, curves.grid.box_length, str(path))
+    return curves
 
 
 def read_states(path: Path) -> "mk.GroundStates":

@@ -9,16 +9,24 @@ __all__ = ['add_arguments', 'run']
 import warnings
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import mlkedft as mk
 from . import options
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mlkedft.commands.inputs import Curves
+    from mlkedft.utils.checks import Array
 
 # %% ../../nbs/support/commands/invert.ipynb #6cd2540d
 def add_arguments(command: ArgumentParser) -> None:
     """Add the arguments of `mlkedft invert`."""
     add = command.add_argument
-    add("file", type=Path, metavar="DENSITY", help="a text table, .npy or .npz file of densities")
+    add("file", type=Path, metavar="DENSITY", help="a table, .npy or .npz file, also from molecule")
     options.add_units(command)
     add("--paired", action="store_true", help="the density is spin-paired: invert half of it")
     add("--max-iterations", type=int, metavar="K", help="give up on a density after K steps")
@@ -26,16 +34,29 @@ def add_arguments(command: ArgumentParser) -> None:
     options.add_outputs(command, ".npz", ".csv", ".json", plot="the potential and the density")
 
 
-def _inverted(arguments: Namespace) -> "mk.InvertedStates":
-    from mlkedft.commands.inputs import read_curves
+def _one_spin_each(given: "Curves", is_paired: bool) -> "tuple[list[Array], str]":
+    """The densities to invert one after the other, and a remark on whose they are."""
+    import numpy as np
 
-    given, most = read_curves(arguments.file, "density", arguments.units), arguments.max_iterations
+    doubled = "All is for one spin; T of both is twice as large."
+    if not hasattr(given.source, "spin_densities"):
+        return [given.values / (1 + is_paired)], doubled * is_paired
+    up, down = given.values
+    if is_paired or np.allclose(up, down, rtol=0, atol=1e-9 * up.max()):
+        return [(up + down) / 2], doubled
+    if not down.any():
+        return [up], "All electrons have one spin."
+    return [up, down], "Row 0 is for spin up and row 1 for spin down; T of both is their sum."
+
+
+def _inverted(density: "Array", grid: "mk.Grid", arguments: Namespace) -> "mk.InvertedStates":
+    most = arguments.max_iterations
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The inversion did not converge")  # the error will say it
         try:
             states = mk.invert(
-                given.values / (1 + arguments.paired),
-                box_length=given.grid.box_length,
+                density,
+                box_length=grid.box_length,
                 n_jobs=arguments.n_jobs,
                 **({} if most is None else {"max_iterations": most}),
             )
@@ -44,31 +65,43 @@ def _inverted(arguments: Namespace) -> "mk.InvertedStates":
                 raise
             hint = "--paired has halved it already." if arguments.paired else "--paired halves it."
             raise ValueError(f"{error} {hint}") from error
-    return replace(states, grid=given.grid)  # with the user's origin
+    return replace(states, grid=grid)  # with the user's origin
+
+
+def _draw(plot: str, states: "mk.InvertedStates", ax: "Axes") -> None:
+    getattr(mk.plots, plot)(states, ax=ax)
 
 
 def run(arguments: Namespace) -> int:
     """Carry out `mlkedft invert`, and return the exit status."""
     import numpy as np  # here, since the parser is built at every start
 
+    from mlkedft.commands.inputs import read_curves
     from mlkedft.commands.output import Findings, columns_of, curves_of, deliver, place
 
-    states = _inverted(arguments)
-    columns = columns_of(states, "kinetic_energy", "density_error", "n_iterations", "converged")
-    n_rows, n_failed = len(columns["converged"]), int(np.sum(~columns["converged"]))
+    given = read_curves(arguments, "density", by_spin=True)
+    densities, remark = _one_spin_each(given, arguments.paired)
+    # Two spins may differ in their number of particles, which the rows of one batch cannot.
+    parts = [_inverted(density, given.grid, arguments) for density in densities]
+    names = ("kinetic_energy", "density_error", "n_iterations", "converged")
+    columns = {name: np.hstack([columns_of(part, name)[name] for part in parts]) for name in names}
+    levels = [row for part in parts for row in np.atleast_2d(part.eigenvalues)]
+    curves = [curves_of(part) for part in parts]
+    n_rows, n_failed = len(levels), int(np.sum(~columns["converged"]))
     findings = Findings(
-        f"Potentials {place(states.grid)}, with the highest occupied level at zero. "
+        f"Potentials {place(given.grid)}, with the highest occupied level at zero. "
         "Energies are in hartree.",
-        states.grid,
-        {"n_particles": states.n_particles, "n_converged": n_rows - n_failed},
-        columns | {"eigenvalues": np.atleast_2d(states.eigenvalues)},
-        curves_of(states),
-        saved=states,
-        panels=(
-            lambda ax: mk.plots.inverted_potential(states, ax=ax),
-            lambda ax: mk.plots.density(states, ax=ax),
+        given.grid,
+        {"n_particles": sum(part.n_particles for part in parts), "n_converged": n_rows - n_failed},
+        columns | {"eigenvalues": levels},
+        {name: np.vstack([each[name] for each in curves]) for name in curves[0]},
+        saved=parts[0] if len(parts) == 1 else parts,
+        panels=tuple(
+            partial(_draw, name, part)
+            for part in parts
+            for name in ("inverted_potential", "density")
         ),
-        remark="All is for one spin; T of both is twice as large." * arguments.paired,
+        remark=remark,
         failure=(
             f"{n_failed} of {n_rows} inversions did not converge, and their T is only a lower "
             "bound. Look for noise, nodes or too coarse a grid, or raise --max-iterations."

@@ -6,6 +6,8 @@
 __all__ = ['add_arguments', 'run']
 
 # %% ../../nbs/support/commands/molecule.ipynb #40c49e23
+import re
+import unicodedata
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -28,17 +30,33 @@ _QUANTITIES = ("energy", *(f"{part}_energy" for part in _PARTS), "nuclear_repuls
 _QUANTITIES += ("highest_level", "forces", "n_iterations", "converged", "reliable")
 
 # %% ../../nbs/support/commands/molecule.ipynb #00b4c8c4
-def _nucleus(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
+def _nuclei(words: list[str]) -> list[float | str]:
+    """A charge or a symbol for each nucleus, in order, from words such as 3, Li, LiH or H10."""
+    from mlkedft.systems.electron_system import MAX_NUCLEI, SYMBOLS
+    from mlkedft.utils.limits import check_limit
+
+    groups: list[tuple[float | str, int]] = []
+    for word in words:
+        try:
+            groups.append((float(word), 1))
+        except ValueError:
+            formula = unicodedata.normalize("NFKC", word)  # H₂ is H2
+            parts = re.findall(r"([A-Z][a-z]?)([1-9]\d*)?", formula)
+            is_whole = bool(parts) and "".join(map("".join, parts)) == formula
+            if not is_whole or any(symbol not in SYMBOLS for symbol, _ in parts):
+                raise ValueError(
+                    f"{word!r:.40} is no symbol from H to {SYMBOLS[-1]}, no formula such as LiH or "
+                    "H2, and no charge. For an ion, give --n-electrons."
+                ) from None
+            groups += [(symbol, int(count or 1)) for symbol, count in parts]
+    check_limit("nuclei", sum(count for _, count in groups), MAX_NUCLEI)
+    return [nucleus for nucleus, count in groups for _ in range(count)]
 
 
 def add_arguments(command: ArgumentParser) -> None:
     """Add the arguments of `mlkedft molecule`."""
     add = command.add_argument
-    add("nuclei", type=_nucleus, nargs="+", metavar="NUCLEUS", help="a symbol or a charge for each")
+    add("nuclei", nargs="+", metavar="NUCLEUS", help="symbols, charges or formulas, left to right")
     place = command.add_mutually_exclusive_group().add_argument
     place("--positions", type=float, nargs="+", metavar="X", help="of the nuclei, in bohr")
     place(
@@ -234,6 +252,7 @@ def run(arguments: Namespace) -> int:
     """Carry out `mlkedft molecule`, and return the exit status."""
     from mlkedft.commands.output import deliver
 
+    arguments.nuclei = _nuclei(arguments.nuclei)
     settings = _solver_options(arguments)
     if arguments.scan is not None:
         return deliver(_scan(arguments, settings), arguments)

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from ..utils.atomic import check_writable
 from ..utils.text import printable
 
 # What `--model` takes besides a file: the public name that makes the model, and its arguments.
@@ -33,8 +34,11 @@ def new_file(*suffixes: str) -> Callable[[str], Path]:
         path = Path(text)
         if path.suffix.lower() not in suffixes:
             raise argparse.ArgumentTypeError(f"{text!r} must end in {' or '.join(suffixes)}")
-        if path.is_dir() or not path.parent.is_dir():
-            raise argparse.ArgumentTypeError(f"{text!r} must be a file in a folder that exists")
+        try:
+            check_writable(path)
+        except OSError as error:
+            message = f"cannot write {text!r}: {error.strerror}"
+            raise argparse.ArgumentTypeError(message) from None
         return path
 
     return check
@@ -79,11 +83,17 @@ def add_jobs(command: argparse.ArgumentParser) -> None:
 
 
 def add_units(command: argparse.ArgumentParser) -> None:
-    """Add `--units`, for `read_curves`."""
+    """Add `--units` and `--box-length`, for `read_curves`."""
     command.add_argument(
         "--units",
         metavar="UNITS",
         help="units of the file, such as angstrom,eV (default: the header's, or bohr and hartree)",
+    )
+    command.add_argument(
+        "--box-length",
+        type=float,
+        metavar="L",
+        help="for a file without x; in bohr, or the length of --units (default: 1)",
     )
 
 

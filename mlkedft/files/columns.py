@@ -14,7 +14,7 @@ import numpy as np
 
 from ..exact.grid import Grid
 from .names import column_role, split_name
-from .positions import grid_through, is_even
+from .positions import check_box_length, grid_through, is_even
 from .tables import Table
 from .units import ATOMIC, HOW_TO_STATE, mentioned_units, plain_spelling, unit_sizes
 from ..utils.checks import Array, lowest_allowed, potential_rows
@@ -219,12 +219,11 @@ def _sizes(
     table: Table, x_column: int | None, columns: list[int], kind: str, stated: dict[str, str]
 ) -> tuple[float, Array, str]:
     """The sizes of the units of x and of each column of values, and the conversion in words."""
-    x_unit = "" if x_column is None else _unit_of(table, x_column, "length", stated)
-    if x_column is None and unit_sizes(stated.get("length", "bohr"))["length"] != 1:
-        raise ValueError(
-            f"units gives lengths in {stated['length']}, but there is no column of positions, so "
-            "the box is 1 bohr long. Add a column x."
-        )
+    x_unit = (
+        stated.get("length", "")
+        if x_column is None
+        else _unit_of(table, x_column, "length", stated)
+    )
     units = [_unit_of(table, column, kind, stated) for column in columns]
     x_size = unit_sizes(x_unit or "bohr")["length"]
     default = (1 / x_size, f"1/{x_unit or 'bohr'}") if kind == "density" else (1.0, ATOMIC[kind])
@@ -252,7 +251,9 @@ def _sizes(
     return x_size, np.array([sizes[unit] for unit in units]), conversion
 
 # %% ../../nbs/support/files/columns.ipynb #e7aedb53
-def interpret(table: Table, quantity: str, stated: dict[str, str]) -> Reading:
+def interpret(
+    table: Table, quantity: str, stated: dict[str, str], box_length: float | None = None
+) -> Reading:
     """The "potential" or "density" in `table`. What is doubtful is added to `table.doubts`."""
     table = _upright(table, quantity)
     n_rows, n_columns = table.values.shape
@@ -277,11 +278,17 @@ def interpret(table: Table, quantity: str, stated: dict[str, str]) -> Reading:
         _check_density(values, table)
     if x_column is None:
         _check_without_positions(table, columns[0], quantity)
-        grid = Grid(n_rows)
+        if box_length is None and x_size != 1:
+            raise ValueError(
+                f"units gives lengths in {stated['length']}, but there is no column of positions, "
+                "so the box is 1 bohr long. Add a column x, or give --box-length."
+            )
+        grid = Grid(n_rows, (box_length or 1.0) * x_size)
     else:
         _check_finite(table, [x_column], "position")
         x = table.values[:, x_column]
         grid = grid_through(x, table.place)
+        check_box_length(box_length, grid.box_length, "the column of positions")
         grid = Grid(n_rows, grid.box_length * x_size, grid.origin * x_size)
         values = values if x[0] < x[-1] else values[:, ::-1]
     with np.errstate(over="ignore"):

@@ -127,13 +127,18 @@ def _file_table(file: BufferedReader, quantity: str) -> Table:
     return parse_table(*plain_lines(decode(content)))
 
 
-def read_file(path: PathLike, quantity: str, units: Units = None) -> Reading:
-    """The "potential" or "density" in a file, with a warning for each doubt."""
+def read_file(
+    path: PathLike, quantity: str, units: Units = None, box_length: float | None = None
+) -> Reading:
+    """The "potential" or "density" in a file, with a warning for each doubt.
+
+    `box_length` stands in for a column of positions, and has the unit of length in `units`.
+    """
     stated, name = stated_units(units), printable(os.fsdecode(path))
     try:
         with open(os.fspath(path), "rb") as file:
             table = _file_table(file, quantity)
-        reading = interpret(table, quantity, stated)
+        reading = interpret(table, quantity, stated, box_length)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     for doubt in table.doubts:
