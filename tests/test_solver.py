@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -10,12 +11,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import mathieu_a, mathieu_b
+from scipy.special import ai_zeros, mathieu_a, mathieu_b
 
 import mlkedft as mk
 from mlkedft.exact.ground_states import solve_quietly
 from mlkedft.exact.matrix_form import dense_hamiltonian, kinetic_eigenvalues
+from mlkedft.exact.resolution import table_error
 
+# These tests are about the discrete problem. What its steps cost in the continuum is tested below.
+WITH_STEPS = pytest.mark.filterwarnings("ignore:.*Its kinks and steps")
 X = mk.Grid().x
 WELL = mk.gaussian_dips([3, 8, 5], [0.42, 0.5, 0.58], [0.04, 0.09, 0.03])
 
@@ -107,6 +111,7 @@ def test_flat_box(n_points, n_particles):
 
 @pytest.mark.parametrize("height", [300, 2000, 2e5])
 @pytest.mark.parametrize("n_particles", [2, 4])
+@WITH_STEPS
 def test_symmetric_barrier(height, n_particles):
     density = mk.solve(barrier(height), n_particles).density
     assert_allclose(density, density[::-1], atol=1e-9)
@@ -120,7 +125,10 @@ def test_close_levels_share_the_particles_evenly():
 
 
 def test_degenerate_highest_level_warns_once_and_names_the_row():
-    with pytest.warns(RuntimeWarning, match="degenerate to rounding.*row 1.*not unique") as caught:
+    with (
+        pytest.warns(RuntimeWarning, match="degenerate to rounding.*row 1.*not unique") as caught,
+        pytest.warns(mk.CoarseGridWarning, match="kinks and steps"),
+    ):
         states = mk.solve([WELL, barrier(2e5), barrier(2e5)], 1)
     assert len(caught) == 1
     assert_allclose(states.grid.integrate(states.density), 1)
@@ -128,6 +136,7 @@ def test_degenerate_highest_level_warns_once_and_names_the_row():
 
 @pytest.mark.parametrize("shift", [1e-7, 7, -1e5])
 @pytest.mark.parametrize("potential", [WELL, barrier(2000)])
+@WITH_STEPS
 def test_constant_shift(potential, shift):
     plain, shifted = mk.solve(potential, 4), mk.solve(potential + shift, 4)
     rounding = 1e-12 + 1e-15 * abs(shift)  # of the input itself
@@ -137,6 +146,7 @@ def test_constant_shift(potential, shift):
 
 
 @pytest.mark.parametrize("n_rows", [2, 5, 33, 600])
+@WITH_STEPS
 def test_each_row_is_as_if_solved_alone(n_rows):
     potentials = mk.GaussianDips.expanded().sample(n_rows, seed=3)
     potentials[1::50], potentials[4::50] = barrier(2000), np.where(X > 0.3, 1e10, 0)
@@ -165,6 +175,7 @@ def test_each_row_is_as_if_solved_alone(n_rows):
         lambda values: np.broadcast_to(values, values.shape),
     ],
 )
+@WITH_STEPS
 def test_input_types(convert):
     values = np.round(mk.GaussianDips().sample(3, seed=0))
     given = convert(values.copy())
@@ -232,6 +243,7 @@ def test_published_eigenvalues(name):
 
 @pytest.mark.parametrize("wall", [np.inf, -np.inf, np.nan, 1e300, -1e300])
 @pytest.mark.parametrize("box_length", [1, 1e6])
+@WITH_STEPS
 def test_wall_values_have_no_effect(wall, box_length):
     plain = np.array([WELL, barrier(2000)]) / box_length**2
     walled = plain.copy()
@@ -262,6 +274,69 @@ def test_radial_hydrogen():
 def test_coarse_grids_warn(potential, n_particles, box_length):
     with pytest.warns(mk.CoarseGridWarning, match="too coarse.*more points"):
         mk.solve(potential, n_particles, box_length=box_length)
+
+
+def solve_and_listen(potential, n_particles, box_length):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        state = mk.solve(potential, n_particles, box_length=box_length)
+    return state, [str(each.message) for each in caught if each.category is mk.CoarseGridWarning]
+
+
+@pytest.mark.parametrize("depth", [1e3, 1e6, 1e9])
+def test_a_capped_square_well_warns_with_its_error(depth):
+    x = mk.Grid(201, 10, -5).x
+    state, (message,) = solve_and_listen(depth * (abs(x) > 1.5 + 1e-9), 3, 10)
+    width = 3 + 2 / np.sqrt(2 * depth)  # the orbitals reach that far into the walls
+    error = abs(state.energy - 14 * np.pi**2 / (2 * width**2))
+    assert 0.5 < table_error(state.potential, state.density, 0.05) / error < 2.5
+    assert "end the box there" in message
+
+
+@pytest.mark.parametrize("offset", [0, 0.01, 0.05])
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_the_cost_of_a_kink_is_measured(offset, scale):
+    """v = |x| in three boxes. Its lowest level is a zero of the slope of Airy's function."""
+    potential = abs(mk.Grid(201, 20, -10).x - offset) / scale**2
+    state, messages = solve_and_listen(potential, 1, 20 * scale)
+    error = abs(state.energy + ai_zeros(1)[1][0] / 2 ** (1 / 3) / scale**2)
+    assert 0.9 < table_error(potential, state.density, 0.1 * scale) / error < 1.2
+    assert bool(messages) == (error > min(0.1 / mk.HARTREE_TO_KCAL, 1e-3 * state.kinetic_energy))
+
+
+@pytest.mark.parametrize("place", [1, 2, 3, 5, 8, 50, 93, 96, 97, 98])
+@pytest.mark.parametrize("height", [30, 1e9])
+def test_a_batch_warns_of_every_step_that_costs_too_much(place, height):
+    potentials = np.zeros((3, 101))
+    potentials[1] = height * ((np.arange(101) <= place) == (place < 60))
+    states, messages = solve_and_listen(potentials, 2, 1)
+    costs = table_error(states.potential, states.density, 0.01)
+    assert costs[0] == 0 < costs[1]
+    assert len(messages) == (costs[1] > 0.1 / mk.HARTREE_TO_KCAL)
+    assert messages or height == 30
+
+
+@pytest.mark.parametrize(
+    ("shape", "grid"),
+    [
+        (lambda x: -1 / np.hypot(x, 1), mk.Grid(151, 30, -15)),
+        (lambda x: 10 * (1 - np.exp(-x)) ** 2, mk.Grid(321, 16, -4)),
+        (lambda x: 200 * (x**-12 - x**-6), mk.Grid(501, 5, 0.01)),
+        (lambda x: 5 * np.tanh((x**2 - 4) / 0.8), mk.Grid(201, 10, -5)),
+        (lambda x: 100 * x, mk.Grid(51)),
+        (abs, mk.Grid(2001, 20, -10)),
+    ],
+)
+def test_smooth_potentials_and_resolved_kinks_do_not_warn(shape, grid):
+    state = mk.solve(shape(grid.x), 2, box_length=grid.box_length)
+    finer = replace(grid, n_points=4 * grid.n_points - 3)
+    exact = mk.solve(shape(finer.x), 2, box_length=grid.box_length)
+    assert abs(state.energy - exact.energy) * mk.HARTREE_TO_KCAL < 0.1
+
+
+@pytest.mark.parametrize("n_points", range(3, 12))
+def test_the_cost_of_a_table_on_very_few_points(n_points):
+    assert table_error(np.ones((2, n_points)), np.ones((2, n_points)), 0.1).tolist() == [0, 0]
 
 
 def test_the_coarse_row_is_named():

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .grid import BoxScaling, Grid
+from .grid import HARTREE_TO_KCAL, BoxScaling, Grid
 from .numerov import LANES, solve_into
-from .resolution import CoarseGridWarning
+from .resolution import CoarseGridWarning, allowed_error, table_error
 from ..utils import checks
 from ..utils.batch import Batch
 from ..utils.checks import Array, Flags
@@ -100,7 +100,7 @@ def solve(
     Warns
     -----
     CoarseGridWarning
-        If the grid has too few points for the potential or its orbitals.
+        If the grid has too few points for the potential, its kinks and steps, or its orbitals.
     RuntimeWarning
         If the highest occupied level equals the next one to rounding.
 
@@ -114,15 +114,11 @@ def solve(
     array([0.5, 1.5, 2.5])
     """
     table, is_single = checks.potential_table(potential)
-    states, (is_degenerate, is_coarse) = _solve(table, is_single, n_particles, box_length, orbitals)
+    states, (is_degenerate, is_coarse) = _solve(
+        table, is_single, n_particles, box_length, orbitals, checks_grid=True
+    )
     if np.count_nonzero(is_coarse):
-        warnings.warn(
-            f"The grid is too coarse for the potential{_where(is_coarse)}: {table.shape[1]} points"
-            f", {states.grid.spacing:.3g} bohr apart, do not resolve it or its orbitals, so the "
-            "result may be far off. Use more points or a shorter box, and check the units.",
-            CoarseGridWarning,
-            stacklevel=2,
-        )
+        warnings.warn(_why_coarse(states, is_coarse), CoarseGridWarning, stacklevel=2)
     if np.count_nonzero(is_degenerate):
         warnings.warn(
             f"Level {states.n_particles}, the highest occupied, is degenerate to rounding with the "
@@ -142,6 +138,24 @@ def solve_quietly(
     return _solve(np.atleast_2d(array), array.ndim == 1, n_particles, box_length, orbitals)[0]
 
 
+def _why_coarse(states: GroundStates, is_coarse: Flags) -> str:
+    """The warning, with the cost of the kinks and steps in the first row that has drawn it."""
+    grid = states.grid
+    first = states if states.density.ndim == 1 else states[int(is_coarse.argmax())]
+    cost = table_error(np.asarray(first.potential, np.float64), first.density, grid.spacing)
+    text = (
+        f"The grid is too coarse for the potential{_where(is_coarse)}: {grid.n_points} points, "
+        f"{grid.spacing:.3g} bohr apart, do not resolve it or its orbitals, so the result may be "
+        "far off. Use more points or a shorter box, and check the units."
+    )
+    if cost > allowed_error(first.kinetic_energy):
+        text += (
+            f" Its kinks and steps alone may cost {float(f'{cost * HARTREE_TO_KCAL:.2g}'):g} "
+            "kcal/mol. If a step stands for a hard wall, end the box there."
+        )
+    return text
+
+
 def _where(is_affected: Flags) -> str:
     rows = is_affected.nonzero()[0]
     words = f" in {len(rows)} of {len(is_affected)} rows (first: row {rows[0]})"
@@ -149,7 +163,12 @@ def _where(is_affected: Flags) -> str:
 
 # %% ../../nbs/support/exact/ground_states.ipynb #0c2ec842
 def _solve(
-    table: NDArray[Any], is_single: bool, n_particles: int, box_length: float, orbitals: bool
+    table: NDArray[Any],
+    is_single: bool,
+    n_particles: int,
+    box_length: float,
+    orbitals: bool,
+    checks_grid: bool = False,
 ) -> tuple[GroundStates, Flags]:
     """The states, and flags (2, n_rows): which rows are degenerate, and which are not resolved."""
     n_rows, n_points = table.shape
@@ -159,7 +178,7 @@ def _solve(
     check_limit("values in the orbitals", n_particles * table.size if orbitals else 0, MAX_VALUES)
     levels, density = np.empty((n_rows, n_particles)), np.empty(table.shape)
     kinetic, kept = np.empty(n_rows), np.zeros((n_rows, n_particles if orbitals else 0, n_points))
-    flags, step = np.empty((2, n_rows), bool), LANES * max(1, 4096 // n_points)
+    flags, step = np.zeros((2, n_rows), bool), LANES * max(1, 4096 // n_points)
 
     def solve_chunk(start: int) -> None:
         rows = slice(start, start + step)
@@ -167,9 +186,9 @@ def _solve(
         if scaling.box_length != 1:
             with np.errstate(over="ignore"):  # harmless at the walls, and refused between them
                 unit_potential = scaling.unit_energy(unit_potential)
-        _, flags[0, rows] = solve_into(
-            unit_potential, levels[rows], density[rows], kinetic[rows], kept[rows], flags[1, rows]
-        )
+        found = levels[rows], density[rows], kinetic[rows], kept[rows]
+        is_coarse = flags[1, rows] if checks_grid else None
+        _, flags[0, rows] = solve_into(unit_potential, *found, is_coarse, scaling.box_length)
         if scaling.box_length != 1:
             density[rows], kept[rows] = scaling.density(density[rows]), scaling.orbital(kept[rows])
 

@@ -236,13 +236,15 @@ def solve_into(
     kinetic: Array,
     orbitals: Array,
     is_coarse: Flags | None = None,
+    box_length: float = 1.0,
 ) -> tuple[Flags, Flags]:
     """Solve unit-box potentials (n_rows, n_points), writing into the other arguments.
 
     They have the shapes (n_rows, N), (n_rows, n_points), (n_rows,) and (n_rows, N, n_points).
     `orbitals` starts as zeros, or has shape (n_rows, 0, n_points) if they are not wanted.
-    `is_coarse` (n_rows,) receives which potentials the grid does not resolve. Returns which rows
-    took the safe path, and in which the highest level is degenerate.
+    `is_coarse` (n_rows,) receives which potentials the grid does not resolve, when the unit box
+    stands for `box_length` bohr. Returns which rows took the safe path, and in which the highest
+    level is degenerate.
     """
     floor = potential[:, 1:-1].min(axis=1, keepdims=True)
     shifted = np.subtract(potential[:, 1:-1], floor, order="C")
@@ -254,12 +256,9 @@ def solve_into(
     for row in is_hard.nonzero()[0]:
         is_degenerate[row] = sum_states(shifted[row], levels[row], density[row], orbitals[row])
 
-    # ∫nv is summed over every other point and over the rest, which also tests the grid.
-    inside, spacing = density[:, 1:-1], 1 / (density.shape[1] - 1)
-    even = np.vecdot(inside[:, ::2], shifted[:, ::2])
-    odd = np.vecdot(inside[:, 1::2], shifted[:, 1::2])
-    kinetic[:] = levels.sum(axis=1) - (even + odd) * spacing
+    potential_energy = np.vecdot(density[:, 1:-1], shifted) / (density.shape[1] - 1)
+    kinetic[:] = levels.sum(axis=1) - potential_energy
     if is_coarse is not None:
-        is_coarse[:] = is_unresolved(levels[:, -1], even - odd, kinetic, spacing)
+        is_coarse[:] = is_unresolved(shifted, density, levels[:, -1], kinetic, box_length)
     levels += floor
     return is_hard, is_degenerate

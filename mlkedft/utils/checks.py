@@ -199,7 +199,7 @@ def potential_rows(
         block = _with_walls_replaced(block, is_replaced)
         if not np.isfinite(block).all():
             block[:, [0, -1]] = 0  # so that the message names a point inside
-            rule = "Between the walls every value must be finite: cap it, or end the box there."
+            rule = "Between the walls it must be finite. For a hard wall, end the box there."
             raise _not_finite(block, name, rows.start, len(table), rule)
     if jumps and block.shape[1] > 4:
         with np.errstate(over="ignore"):
