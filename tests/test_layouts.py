@@ -199,3 +199,120 @@ def test_arrays_that_lie_the_wrong_way(given, message):
 @pytest.mark.parametrize("column", [V[:, None], pd.DataFrame({"v": V}), pd.Series(V)])
 def test_one_column_is_one_potential(column):
     assert mk.solve(column, 1, box_length=10).energy == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("x_scale", "v_scale", "head"), [(1e-9, 1e-20, ""), (1e-8, 1, "x v\n"), (1, 1e-20, "x(nm) v\n")]
+)
+@pytest.mark.filterwarnings("ignore:.*converted")
+def test_numbers_of_si_size_get_a_hint(path, x_scale, v_scale, head):
+    path.write_text(head + rows("{x} {v}", X * x_scale, V * v_scale))
+    with pytest.warns(UserWarning, match="SI or CGS.*--units"):
+        mk.read_potential(path)
+    mk.read_potential(path, units="m,J")
+    mk.read_potential(path, units="atomic")
+
+
+def test_a_weak_potential_in_a_wide_box_gets_no_hint(path):
+    path.write_text(rows("{x} {v}", X * 1e6, V * 1e-12))
+    assert energy(path) == pytest.approx(0.5e-12, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("@TYPE xydy\n", "{x} {v} 0.1"),
+        ('@ xaxis label "x"\r\n@type xydxdy\r\n# x v a b\n', "{x} {v} 0.1 0.2"),
+        ("@    s0 type xydx\n", "{x} {v} 0.1"),
+    ],
+)
+def test_the_error_bars_of_grace_are_no_potential(path, head, row):
+    path.write_text(head + rows(row))
+    with pytest.warns(UserWarning, match="error bars"):
+        assert energy(path) == pytest.approx(0.5, abs=1e-5)
+    path.write_text("@TYPE xyhilo\n" + rows("{x} {v} 0 1 2"))
+    with pytest.raises(ValueError, match="xyhilo"):
+        energy(path)
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("N 200 R 1 11", "N 200, but 101 rows"),
+        ("N\t90 # short", "N 90, but 101 rows"),
+        ("N 101 R 1 12", "R 1 12, but r goes"),
+        ("N 101 R 1.05 11 FPRIME 0 0", "R 1.05 11, but r goes"),
+        ("N 101 RSQ 1 11", "RSQ 1 11, but r goes"),
+    ],
+)
+def test_a_lammps_header_is_held_against_its_rows(path, header, message):
+    path.write_text(f"HARMONIC\n{header}\n\n" + rows("{i} {x} {v}", X + 6))
+    with pytest.warns(UserWarning, match=message):
+        assert energy(path) == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize(
+    ("name", "unit", "factor"),
+    [
+        ('"V (run #2) [eV]"', "eV", 1),
+        ("V (run #10) [eV]", "eV", 1),
+        ('"V #2 (eV)"', "eV", 1),
+        ("V (eV) # run 2", "eV", 1),
+        ("V (10^3 cm^-1)", "cm-1", 1e3),
+        ("V (10³ cm⁻¹)", "cm-1", 1e3),
+        ("V [10**3 1/cm]", "cm-1", 1e3),
+        ("V ($10^{3}$ K)", "K", 1e3),
+        ("V (1e3 eV)", "eV", 1e3),
+        ("V (1.0E+03 eV)", "eV", 1e3),
+        ("V (10^-3 eV)", "eV", 1e-3),
+    ],
+)
+def test_remarks_and_powers_of_ten_in_a_name(path, name, unit, factor, delimiter):
+    path.write_text(rows("{x} {v}"))
+    expected = mk.read_potential(path, units=f"bohr,{unit}")[0] * factor
+    path.write_text(f"x{delimiter}{name}\n" + rows(f"{{x}}{delimiter}{{v}}"), "utf-8")
+    with pytest.warns(UserWarning, match="converted the potential"):
+        assert_allclose(mk.read_potential(path)[0], expected)
+
+
+@pytest.mark.parametrize("name", ["V (2x10^3 eV)", "V (103 eV)", "V (×10^3 eV)", "V (2e3 eV)"])
+def test_a_scale_that_is_unclear_is_refused(path, name):
+    path.write_text(f"x,{name}\n" + rows("{x},{v}"), "utf-8")
+    with pytest.raises(ValueError, match="unknown or doubtful"):
+        mk.read_potential(path)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        pd.DataFrame.to_csv,
+        pd.DataFrame.to_string,
+        lambda frame: frame.to_csv(sep=" "),
+        lambda frame: frame.to_csv(index_label=False),
+    ],
+)
+def test_an_index_is_not_taken_for_x(path, write):
+    path.write_text(write(pd.DataFrame({"v": V})))
+    values, grid = mk.read_potential(path)
+    assert_allclose(values, V, atol=1e-9)
+    assert grid == mk.Grid(101)
+
+
+@pytest.mark.parametrize("names", [None, list("abcd")])
+def test_unnamed_columns_beside_an_index_are_a_batch_unless_one_may_be_x(path, names):
+    pd.DataFrame(WELLS.T, columns=names).to_csv(path)
+    with pytest.warns(UserWarning, match="no column beside the index"):
+        assert_allclose(mk.read_potential(path)[0], WELLS)
+    for x in (X**3, np.random.default_rng(0).permutation(X)):
+        pd.DataFrame(np.c_[x, V]).to_csv(path)
+        with pytest.raises(ValueError, match=r"not evenly spaced|must rise or fall"):
+            mk.read_potential(path)
+
+
+def test_whole_numbers_that_may_be_an_index_get_a_warning(path):
+    series = pd.Series(V, name="v")
+    for text in (series.to_csv(header=False), series[3:].to_csv(), series[::2].to_csv()):
+        path.write_text(text)
+        with pytest.warns(UserWarning, match="may only number the rows"):
+            mk.read_potential(path)

@@ -308,6 +308,7 @@ def tables(draw):
 
 
 @seeded
+@pytest.mark.filterwarnings("ignore:.*SI or CGS")  # the values are of any size
 @given(tables())
 def test_tables_round_trip_exactly(read, table):
     values, grid, _, _, write = table

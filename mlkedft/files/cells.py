@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Line', 'DELIMITERS', 'NUMBER', 'SPREADSHEET_ERROR', 'SINGULAR', 'MISSING', 'COMMENT', 'decode', 'split_lines',
-           'split_cells', 'to_float', 'Layout', 'is_remark', 'number_places', 'find_layout']
+           'without_comment', 'split_cells', 'to_float', 'Layout', 'is_remark', 'number_places', 'find_layout']
 
 # %% ../../nbs/support/files/cells.ipynb #001fedd6
 import codecs
@@ -76,10 +76,24 @@ def split_lines(text: str) -> list[str]:
     return lines
 
 # %% ../../nbs/support/files/cells.ipynb #3244107e
+_COMMENT_OR_GROUP = re.compile(
+    r"""(?<![^\s,;|])"[^"]{0,200}"|\([^()]{0,80}\)|\[[^\[\]]{0,80}\]"""
+    rf"""|(?<=[\d.\s"])(?!{SPREADSHEET_ERROR})(#)"""
+)
+
+
+def without_comment(line: str) -> str:
+    """`line` up to a # that follows a cell. One in quotes or brackets belongs to a name."""
+    if "#" not in line:
+        return line
+    return line[
+        : next((mark.start() for mark in _COMMENT_OR_GROUP.finditer(line) if mark[1]), None)
+    ]
+
+
 def split_cells(line: str, delimiter: str) -> list[str]:
     """The cells of one line, without quotes, padding or a comment at the end."""
-    if "#" in line:
-        line = re.split(rf"""(?<=[\d.\s"])(?!{SPREADSHEET_ERROR})#""", line, maxsplit=1)[0]
+    line = without_comment(line)
     if delimiter == " ":
         line = " ".join(line.split())
     cells = line.split(delimiter)

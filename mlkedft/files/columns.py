@@ -14,8 +14,8 @@ import numpy as np
 
 from ..exact.grid import Grid
 from .names import column_role, split_name
-from .positions import check_box_length, grid_through, is_even
-from .tables import Table
+from .positions import check_box_length, grid_through, is_even, resembles_positions
+from .tables import Table, counts_rows
 from .units import ATOMIC, HOW_TO_STATE, mentioned_units, plain_spelling, unit_sizes
 from ..utils.checks import Array, lowest_allowed, potential_rows
 from ..utils.orientation import FEWEST_POINTS, resembles_density, roughness, starts_with_jump
@@ -97,11 +97,6 @@ def _upright(table: Table, quantity: str) -> Table:
     return replace(table, values=values.T, names=names, lines=None, first_gap=None)
 
 # %% ../../nbs/support/files/columns.ipynb #d82c6e65
-def _counts_rows(values: Array) -> bool:
-    counted = np.arange(len(values)) + values.min()
-    return values.min() in (0, 1) and np.array_equal(np.sort(values), counted)
-
-
 def _index_columns(table: Table, roles: list[str | None]) -> list[int]:
     """The columns that only number the rows."""
     x_column = roles.index("x") if "x" in roles else 0
@@ -111,13 +106,13 @@ def _index_columns(table: Table, roles: list[str | None]) -> list[int]:
         if roles[column] == "index" or (is_before_x and not name):
             is_index = np.array_equal(values, values.round())
         elif column == 0 and not name:  # pandas writes an index as 0, 1, and an x as 0.0, 1.0
-            is_index = table.is_plain[0] and _counts_rows(values)
+            is_index = table.is_plain[0] and counts_rows(values)
         else:
-            is_index = is_before_x and roles[column] != "potential" and _counts_rows(values)
+            is_index = is_before_x and roles[column] != "potential" and counts_rows(values)
         if is_index:
             indices.append(column)
     is_open = not indices and len(roles) > 2 and roles[:2] == [None, None] and "x" not in roles
-    if is_open and _counts_rows(table.values[:, 0]) and is_even(table.values[:, 1]):
+    if is_open and counts_rows(table.values[:, 0]) and is_even(table.values[:, 1]):
         table.doubts.append(
             "the table's first column counts the rows, so the second was taken as x. If the first "
             "one is x, name it so in a header."
@@ -147,6 +142,29 @@ def _x_column(table: Table, roles: dict[int, str | None]) -> int | None:
     return even[0]
 
 
+def _confirmed_x(
+    table: Table, column: int, has_index: bool, box_length: float | None
+) -> int | None:
+    """The column that its place alone makes x, or `None` if its numbers speak against that."""
+    x, name = table.values[:, column], table.names[column] if table.names else None
+    if len(x) < FEWEST_POINTS or not np.isfinite(x).all():
+        return column
+    if has_index and not resembles_positions(x):
+        if box_length is None:
+            table.doubts.append(
+                "no column beside the index holds positions, so all were read as values on a box "
+                "of 1 bohr. Add a column x, or give --box-length."
+            )
+        return None
+    is_whole = column < len(table.is_plain) and table.is_plain[column] and (x == x.round()).all()
+    if is_whole and not has_index and (counts_rows(x) or (name == "" and x.min() >= 0)):
+        table.doubts.append(
+            "the first column may only number the rows, but was read as x. Name it x or index in "
+            "a header."
+        )
+    return column
+
+
 def _value_columns(table: Table, roles: dict[int, str | None], quantity: str) -> list[int]:
     """Those of the columns in `roles` that hold the `quantity`."""
     if not roles:
@@ -174,6 +192,8 @@ def _check_finite(table: Table, columns: list[int], quantity: str) -> None:
     if is_bad.any():
         row, column = np.argwhere(is_bad)[0]
         found = str(table.values[row, columns[column]]).replace("nan", "NaN")
+        if table.lines is not None and found == "NaN":  # in text, they have all become NaN by now
+            found = "NaN, infinity or a spreadsheet's error"
         raise ValueError(f"{table.place(row)}: found {found}, but the {quantity} must be finite.")
 
 
@@ -250,6 +270,23 @@ def _sizes(
             break
     return x_size, np.array([sizes[unit] for unit in units]), conversion
 
+# %% ../../nbs/support/files/columns.ipynb #3dfede77
+_SHORTEST_BOX, _WEAKEST_POTENTIAL = 1e-3, 1e-9  # bohr; hartree, in a box of 1 bohr or less
+
+
+def _check_sizes(table: Table, grid: Grid, energies: Array | None, is_x_open: bool) -> None:
+    """Doubt the positions, and the `energies` if given, for which nobody has named a unit."""
+    odd = [f"x spans only {grid.box_length:.3g}"] * (is_x_open and grid.box_length < _SHORTEST_BOX)
+    if energies is not None:
+        largest = max(float(energies.max()), -float(energies.min()))
+        if 0 < largest < _WEAKEST_POTENTIAL / max(grid.box_length, 1) ** 2:
+            odd.append(f"the potential reaches only {largest:.3g}")
+    if odd:
+        table.doubts.append(
+            f"{' and '.join(odd)}, as if in SI or CGS units, but atomic units were assumed. "
+            "State the units, as in units='m,J' or --units m,J."
+        )
+
 # %% ../../nbs/support/files/columns.ipynb #e7aedb53
 def interpret(
     table: Table, quantity: str, stated: dict[str, str], box_length: float | None = None
@@ -266,6 +303,8 @@ def interpret(
     indices = set(_index_columns(table, all_roles))
     roles = {column: role for column, role in enumerate(all_roles) if column not in indices}
     x_column = _x_column(table, roles)
+    if x_column is not None and roles[x_column] is None:
+        x_column = _confirmed_x(table, x_column, bool(indices), box_length)
     columns = _value_columns(table, {c: r for c, r in roles.items() if c != x_column}, quantity)
     # A density that is read as a potential has been reported, and keeps its own kind of unit.
     content = roles[columns[0]] if roles[columns[0]] in ("potential", "density") else quantity
@@ -300,5 +339,8 @@ def interpret(
                 "the values vanish at the walls and integrate to a whole number, as a density "
                 "does. They were read as a potential; name the column v if that is right."
             )
+    is_x_open = x_column is not None and not _unit_of(table, x_column, "length", stated)
+    is_energy_open = kind == "energy" and not _unit_of(table, columns[0], kind, stated)
+    _check_sizes(table, grid, values if is_energy_open else None, is_x_open)
     is_as_stated = kind in stated and (x_column is None or "length" in stated)
     return Reading(values, grid, conversion, is_as_stated)

@@ -32,8 +32,8 @@ _ROLES = {
     ),
 }
 _ROLE_OF_KIND = {"length": "x", "energy": "potential", "density": "density"}
-# What may stand in brackets without being a unit: V(x), V(x, t), V(2), V(k=3).
-_ARGUMENT = re.compile(r"|[xyzrqstiXYZR](?:_?\w?\d|_i)?|[-+\d.:]+|.*=.*|re|real|im|imag", re.S)
+# What may stand in brackets without being a unit: V(x), V(x, t), V(2), V(k=3), V(run #2).
+_ARGUMENT = re.compile(r"|[xyzrqstiXYZR](?:_?\w?\d|_i)?|[-+\d.:]+|.*[=#].*|re|real|im|imag", re.S)
 _BRACKETS = re.compile(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]|(?<![_\w])[{<]([^{}<>]*)[}>]")
 _FORMULA = re.compile(r"(?<![^\W\d])[xrz] ?(?:[*^²]|[-+] ?[\d.])|[\d)] ?[-+*/] ?[xrz]\b|\*[xrz]\b")
 _SCALE = re.compile(r"(?:[*×·]|\sx) ?1[0e][-+\d]*|\b1[0e][-+\d]* ?[*×·]")

@@ -23,10 +23,10 @@ from numpy.typing import NDArray
 from ..exact.grid import Grid
 from .cells import decode
 from .columns import Reading, interpret, runs_along_rows
-from .dialects import plain_lines
+from .dialects import text_table
 from .npy import NPY_MAGIC, read_array
 from .positions import is_even, is_monotonic
-from .tables import Table, parse_table
+from .tables import Table
 from .units import Units, UnitsConverted, stated_units
 from ..utils.atomic import PathLike
 from ..utils.checks import Array
@@ -72,7 +72,7 @@ def _archive_table(file: IO[bytes], quantity: str) -> Table:
         tables = [name for name in names if not re.search(r"^__MACOSX/|/$", name)]
         if len(tables) == 1 and not tables[0].endswith(".npy"):
             with archive.open(tables[0]) as text:
-                return parse_table(*plain_lines(decode(_content(text))))
+                return text_table(decode(_content(text)))
         if "manifest.npy" in names or not all(name.endswith(".npy") for name in names):
             raise ValueError(
                 "this is a zip archive. Save a spreadsheet as CSV, and open a file from "
@@ -124,7 +124,7 @@ def _file_table(file: BufferedReader, quantity: str) -> Table:
         content = _content(file)
     if content.startswith(NPY_MAGIC):
         return _array_table(read_array(BytesIO(content), len(content)), quantity)
-    return parse_table(*plain_lines(decode(content)))
+    return text_table(decode(content))
 
 
 def read_file(

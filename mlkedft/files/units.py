@@ -84,7 +84,9 @@ _DOUBTFUL = (
 # %% ../../nbs/support/files/units.ipynb #8d60fb41
 def plain_spelling(text: str) -> str:
     """`text` without superscripts or the markup of LaTeX, gnuplot and Grace."""
+    text = re.sub(r"(?<![\d.])10(?=[⁺⁻⁰¹²³⁴-⁹])", "10^", text)  # or 10³ would become 103
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    text = re.sub(r"(?<![\d.])10(?:\^|\*\*|\\S)(?:[({]([-+]?\d+)[)}]|(?=[-+]?\d))", r"1e\1", text)
     text = re.sub(r"\\AA\b|\\cE\\C|\\r\{A\}|A°", "Å", text)
     text = re.sub(r"\\mu\b ?", "μ", text)
     text = re.sub(r"\\(?:mathrm|text|rm)\b|\\[SsN](?![a-z]{2})|\\[,; ]|[$\\]", "", text)
@@ -106,7 +108,9 @@ def unit_sizes(text: str) -> dict[str, float]:
     if text.endswith("*"):  # Ry* and a0* are scaled by a material's constants
         return {}
     words, factor = _words(text), 1.0
-    if power := re.fullmatch(r"(?:10|1e)([+-]\d\d?) ?(\D.*)", words):
+    if power := re.fullmatch(
+        r"(?:10(?=[+-])|1(?: 0+)?[eE])([+-]?\d\d?)(?!\d) ?((?:1 ?/|\D).*)", words
+    ):
         words, factor = power[2], 10.0 ** int(power[1])
     if re.fullmatch(rf"{_ATOMIC_UNITS}", words, re.I):
         return dict.fromkeys(ATOMIC, factor)
