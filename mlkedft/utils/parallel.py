@@ -23,32 +23,59 @@ Outcome = TypeVar("Outcome")
 
 # %% ../../nbs/support/utils/parallel.ipynb #198b116f
 @cache
-def _thread_pools() -> Any:
+def _blas_libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
 
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(library: Any, count: int) -> bool:
+    """Whether the limit took effect, which it does not while another thread has control."""
+    library.set_num_threads(count)
+    if hasattr(library, "clear_controlling_thread"):  # OpenBLAS, in newer threadpoolctl
+        library.clear_controlling_thread()
+    return bool(library.get_num_threads() == count)
+
+
+@cache
+def _has_one_limit_for_all(library: Any) -> bool:
+    """Whether another thread's limit of 1 binds this one. Ask only while the limit is above 1."""
+    took_effect: list[bool] = []
+    other = threading.Thread(target=lambda: took_effect.append(_set_threads(library, 1)))
+    other.start()
+    other.join()
+    return took_effect != [True] or library.get_num_threads() == 1
 
 
 _lock = threading.Lock()
-_limit = ExitStack()
+_process_limits: dict[Any, int] = {}  # by library, as they were before the first block
 _n_inside = 0
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Limit BLAS to one thread inside the block."""
+    """Limit BLAS to one thread inside the block. Any threads may enter and leave, in any order."""
     global _n_inside
+    own_limits: dict[Any, int] = {}
     with _lock:
-        if _n_inside == 0:
-            _limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        for library in _blas_libraries():
+            before = library.get_num_threads() or 1
+            limits = (
+                _process_limits if before > 1 and _has_one_limit_for_all(library) else own_limits
+            )
+            if _set_threads(library, 1) and before > 1:
+                limits[library] = before
         _n_inside += 1
     try:
         yield
     finally:
         with _lock:
             _n_inside -= 1
-            if _n_inside == 0:
-                _limit.close()
+            for library, count in own_limits.items():
+                _set_threads(library, count)
+            for library in list(_process_limits) if _n_inside == 0 else ():
+                if _set_threads(library, _process_limits[library]):  # else at the next block's end
+                    del _process_limits[library]
 
 # %% ../../nbs/support/utils/parallel.ipynb #72edc3a4
 def _run_task(function: Callable[..., Outcome], arguments: tuple[Any, ...]) -> Outcome:

@@ -8,6 +8,7 @@ __all__ = ['Case', 'scorecard']
 # %% ../../../nbs/support/study/scorecard/scoring.ipynb #330e67f7
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -15,23 +16,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...exact.grid import HARTREE_TO_KCAL, Grid
-from ...exact.ground_states import GroundStates
+from ...exact.ground_states import GroundStates, solve_quietly
 from ...functionals.base import FunctionalSum, as_base_functional
 from ...functionals.interface import Functional
 from ...orbital_free.local_pca import LocalPCA
 from ...orbital_free.minimize import minimize_energy
 from ..errors import Score, score_errors
-from .conditions import check_conditions, describe
+from .conditions import OUT_OF_TIME, OutOfTime, check_conditions, describe
 from .families import Trials, plan_trials
 from .tables import FamilyScore, Scorecard
 from ...utils.checks import Array, positive_number
 from ...utils.progress import progress
 
 # %% ../../../nbs/support/study/scorecard/scoring.ipynb #4bbd353b
-class _OutOfTime(BaseException):
-    """Not an `Exception`, so that nothing takes it for a fault of the functional."""
-
-
 class _Timed(FunctionalSum):
     """A functional that ends the search it is in once its time is up."""
 
@@ -44,7 +41,11 @@ class _Timed(FunctionalSum):
 
     def _look_at_clock(self) -> None:
         if time.monotonic() > self.deadline or time.thread_time() > self.processor_deadline:
-            raise _OutOfTime
+            raise OutOfTime
+
+    def _predict(self, density: Array) -> Array:
+        self._look_at_clock()
+        return super()._predict(density)
 
     def energy_and_derivative(self, density: Array) -> tuple[Array, Array]:
         self._look_at_clock()
@@ -81,7 +82,7 @@ class _Tally:
         n_failed = sum(not case[3] for case in self.cases) - len(self.errors) - n_lost
         notes = [
             remark,
-            "out of time" * self.is_late,
+            OUT_OF_TIME * self.is_late,
             f"{n_lost} not finite" * (n_lost > 0),
             f"{n_failed} did not converge" * (n_failed > 0),
             *(f"{len(self.errors)} raised {first}" for first in self.errors[:1]),
@@ -95,24 +96,27 @@ def _in_rounds(
     deadline: float,
     step: Callable[[str], None],
 ) -> dict[str, _Tally]:
-    """`run` on the first state of each family, and on further ones until `deadline`."""
+    """`run` on a state of each family in turn until `deadline`; the very first always runs."""
     tallies = {name: _Tally() for name in trials.families}
-    for index in range(max(map(len, trials.families.values()))):
-        for name, tally in tallies.items():
-            if index >= len(trials.families[name]) or tally.is_late:
-                continue
-            if index and time.monotonic() > deadline:
-                tally.is_late = True
-                continue
-            state = trials.state(name, index)
-            try:
-                tally.cases.append(run(state))
-            except _OutOfTime:
-                tally.is_late = True
-            except Exception as error:  # whatever a user's code raises is the entry
-                tally.cases.append((np.nan, np.nan, False, False))
-                tally.errors.append(describe(error))
-            step(name)
+    waiting = deque((name, trials.states(name)) for name in tallies)
+    is_first = True
+    while waiting:
+        name, states = waiting.popleft()
+        tally = tallies[name]
+        if not is_first and time.monotonic() > deadline:
+            tally.is_late = True
+            continue
+        state, is_first = next(states), False
+        try:
+            tally.cases.append(run(state))
+        except OutOfTime:
+            tally.is_late = True
+        except Exception as error:  # whatever a user's code raises is the entry
+            tally.cases.append((np.nan, np.nan, False, False))
+            tally.errors.append(describe(error))
+        if not tally.is_late and len(tally.cases) < len(trials.families[name]):
+            waiting.append((name, states))
+        step(name)
     return tallies
 
 # %% ../../../nbs/support/study/scorecard/scoring.ipynb #4dd7b17f
@@ -170,7 +174,8 @@ def scorecard(
     seed : int
         Of the potentials.
     time_limit : float or None
-        Seconds after which no more cases are run; the card says which families ran out of time.
+        Seconds after which nothing more is begun; an evaluation of the functional that is under way
+        is finished. The card says which families and conditions ran out of time.
 
     Returns
     -------
@@ -183,9 +188,11 @@ def scorecard(
     >>> [each.name for each in card.conditions if not each.holds]
     ['one particle']
     """
-    start, base = time.monotonic(), as_base_functional(functional)
+    base = as_base_functional(functional)
     seconds = np.inf if time_limit is None else positive_number(time_limit, "time_limit")
     trials = plan_trials(base, n_particles, families, n_each, projection, grid, seed)
+    solve_quietly(np.zeros(9), 1)  # its compilation is not to count against the functional
+    start = time.monotonic()
     timed, n_cases = _Timed([base], [1.0]), sum(map(len, trials.families.values()))
 
     def search(state: GroundStates) -> Case:
@@ -193,7 +200,9 @@ def scorecard(
         return _after_search(timed, state, trials.projection)
 
     with warnings.catch_warnings(action="ignore"), progress("Scoring", 2 * n_cases) as step:
-        conditions = check_conditions(base, trials.grid, trials.n_particles)
+        conditions = check_conditions(
+            base, trials.grid, trials.n_particles, start + seconds * 2 / 3
+        )
         deadline = (time.monotonic() + start + seconds) / 2  # half of what is left
         exact = _in_rounds(lambda state: _on_exact_density(timed, state), trials, deadline, step)
         searched = _in_rounds(search, trials, start + seconds, step)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...exact.grid import Grid
 from ..errors import Score
-from .conditions import Condition
+from .conditions import OUT_OF_TIME, Condition
 from ...utils.text import html_table
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ class Scorecard:
         conditions = [["condition", "holds", "deviation", "tolerance", ""]]
         for one in self.conditions:
             deviation = f"{one.deviation:.1e}" if np.isfinite(one.deviation) else "–"
-            verdict = "yes" if one.holds else "no"
+            verdict = "yes" if one.holds else "–" if one.note == OUT_OF_TIME else "no"
             conditions.append(
                 [one.name, verdict, deviation, f"{one.tolerance:.0e}", cite(one.note)]
             )
