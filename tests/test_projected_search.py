@@ -190,3 +190,45 @@ def test_too_few_densities(published):
         mk.LocalPCA(published(1).density[:12])
     with pytest.raises(ValueError, match=r"n_components is 9.*8 neighbors"):
         mk.LocalPCA(published(1).density, 8, 9)
+
+
+def lithium_hydride(bond):
+    return mk.molecule([3, 1], [-bond / 2, bond / 2], grid=mk.Grid(241, 36.0, -18.0))
+
+
+@pytest.fixture(scope="module")
+def iterations():
+    """Densities and T of LiH's Kohn–Sham iterations, which crowd together as they converge."""
+    systems = [lithium_hydride(bond) for bond in np.linspace(2, 6, 14)]
+    runs = mk.solve_kohn_sham(systems, keep_iterations=True)
+    states = mk.GroundStates.concatenate(batch for run in runs for batch in run.iterations)
+    return states.density, states.kinetic_energy
+
+
+def errors_between_the_bonds(model, density, kinetic):
+    """In kcal/mol, of the guarded search."""
+    model.fit(density, kinetic, box_length=36)
+    systems = [lithium_hydride(bond) for bond in (2.8, 3.6, 5.2)]
+    found = mk.solve_orbital_free(systems, model, projection=mk.LocalPCA(density, box_length=36))
+    pairs = zip(found, mk.solve_kohn_sham(systems), strict=True)
+    return np.array([ours.energy - exact.energy for ours, exact in pairs]) * mk.HARTREE_TO_KCAL
+
+
+def test_the_last_digits_of_the_data_do_not_decide_a_bond(iterations):
+    density, kinetic = iterations
+    noise = 1e-13 * np.random.default_rng(0).normal(size=(4, *density.shape))
+    errors = [
+        errors_between_the_bonds(mk.KernelFunctionalCV(n_repeats=1), density * (1 + each), kinetic)
+        for each in noise
+    ]
+    assert np.abs(errors).max() < 1
+    assert np.ptp(errors, axis=0).max() < 0.1
+
+
+@pytest.mark.parametrize(("length_scale", "ridge"), [(125, 3e-14), (125, 1e-11), (250, 1e-13)])
+def test_the_guarded_search_neither_sticks_to_the_data_nor_slides_away(
+    iterations, length_scale, ridge
+):
+    """A penalty in proportion to the bound left these +2.7, −33 and −9.6 kcal/mol off."""
+    errors = errors_between_the_bonds(mk.KernelFunctional(length_scale, ridge), *iterations)
+    assert np.abs(errors).max() < 1

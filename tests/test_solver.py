@@ -402,3 +402,39 @@ def test_batch_indexing():
     assert len(states[states.energy > np.median(states.energy)]) == 2
     with pytest.raises(TypeError, match="one potential"):
         len(states[0])
+
+
+def test_batches_are_joined():
+    states = mk.solve(mk.GaussianDips().sample(6, seed=0), 2, box_length=3, orbitals=True)
+    joined = mk.GroundStates.concatenate(iter([states[:2], states[2], states[3:3], states[3:]]))
+    for name, value in vars(states).items():
+        assert_array_equal(getattr(joined, name), value)
+    without = mk.solve(WELL, 2, box_length=3)
+    assert mk.GroundStates.concatenate([states, without]).orbitals is None
+    assert len(mk.GroundStates.concatenate([without])) == 1
+
+
+def test_inverted_batches_are_joined():
+    states = mk.solve(mk.GaussianDips().sample(3, seed=0, grid=mk.Grid(101)), 2)
+    inverted = mk.invert(states.density)
+    for kind in mk.GroundStates, mk.InvertedStates:
+        joined = kind.concatenate([inverted[0], inverted[1:]])
+        for name, value in vars(inverted).items():
+            assert_array_equal(getattr(joined, name), value)
+    assert type(mk.GroundStates.concatenate([inverted, states])) is mk.GroundStates
+    with pytest.raises(ValueError, match=r"batches\[1\] must be InvertedStates"):
+        mk.InvertedStates.concatenate([inverted, states])
+
+
+def test_batches_that_cannot_be_joined():
+    first = mk.solve([WELL, WELL], 2)
+    for batches, words in [
+        ([first, mk.solve(WELL, 3)], r"batches\[1\] has n_particles=3.* has 2"),
+        ([first, mk.solve(WELL[::2], 2)], "n_points=250.*n_points=500"),
+        ([first, mk.solve(WELL, 2, box_length=2)], "box_length=2.*one grid"),
+        ([first, WELL], "must be GroundStates"),
+        ([], "empty"),
+        (first, "must be a list"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            mk.GroundStates.concatenate(batches)

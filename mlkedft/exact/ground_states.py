@@ -7,9 +7,10 @@ __all__ = ['GroundStates', 'solve', 'solve_quietly']
 
 # %% ../../nbs/support/exact/ground_states.ipynb #59671574
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -29,7 +30,7 @@ class GroundStates(Batch):
     """Exact ground states, as `solve` returns them.
 
     The shapes below are for one potential. A batch adds a first axis to every array, and has
-    `len`, indexing and iteration.
+    `len`, indexing and iteration. `GroundStates.concatenate` joins batches.
 
     Attributes
     ----------
@@ -71,6 +72,55 @@ class GroundStates(Batch):
         else:
             content = f"{len(self)} potentials"
         return f"GroundStates({content}, N={self.n_particles}, {self.grid.n_points} points)"
+
+    @classmethod
+    def concatenate(cls, batches: Iterable["GroundStates"]) -> Self:
+        """One batch of all the rows, in order. A single state counts as one row.
+
+        All must have the same grid and `n_particles`. Orbitals are kept if all have them. If all
+        are `InvertedStates`, so is the result; of a mixture, what `GroundStates` has is kept.
+
+        Examples
+        --------
+        >>> import mlkedft as mk
+        >>> states = mk.solve(mk.GaussianDips().sample(10, seed=0), n_particles=2)
+        >>> mk.GroundStates.concatenate([states[:4], states[-1]])
+        GroundStates(5 potentials, N=2, 500 points)
+        """
+        parts = _joinable(batches, cls)
+        kinds = {type(part) for part in parts}
+        kind: Any = kinds.pop() if len(kinds) == 1 else cls
+        joined: dict[str, Any] = {"grid": parts[0].grid, "n_particles": parts[0].n_particles}
+        for name in {field.name for field in fields(kind)} - joined.keys():
+            values = [getattr(part, name) for part in parts]
+            if any(value is None for value in values):
+                joined[name] = None
+                continue
+            pairs = zip(parts, map(np.asarray, values), strict=True)
+            joined[name] = np.concatenate([v[None] if p._is_single() else v for p, v in pairs])
+        return cast(Self, kind(**joined))
+
+
+def _joinable(batches: Iterable[GroundStates], kind: type[GroundStates]) -> list[GroundStates]:
+    if isinstance(batches, GroundStates) or not isinstance(batches, Iterable):
+        raise ValueError(f"batches must be a list of {kind.__name__}, found {batches!r:.60}.")
+    if not (parts := list(batches)):
+        raise ValueError("batches is empty; there is nothing to join.")
+    for index, part in enumerate(parts):
+        if not isinstance(part, kind):
+            raise ValueError(f"batches[{index}] must be {kind.__name__}, found {part!r:.60}.")
+        first, grid = parts[0].grid, part.grid
+        if part.n_particles != parts[0].n_particles:
+            raise ValueError(
+                f"batches[{index}] has n_particles={part.n_particles}, but batches[0] has "
+                f"{parts[0].n_particles}. A batch holds one number of particles."
+            )
+        apart = max(abs(grid.box_length - first.box_length), abs(grid.origin - first.origin))
+        if grid.n_points != first.n_points or apart > 1e-12 * first.box_length:
+            raise ValueError(
+                f"batches[{index}] is on {grid}, but batches[0] on {first}. A batch has one grid."
+            )
+    return parts
 
 # %% ../../nbs/support/exact/ground_states.ipynb #6b85d551
 def solve(
