@@ -32,11 +32,14 @@ from mlkedft.functionals.pauli import PauliFunctional as PauliFunctional
 from mlkedft.functionals.base import FunctionalSum as FunctionalSum
 from mlkedft.functionals.transferable import TransferableFunctional as TransferableFunctional
 from mlkedft.systems.electron_system import ElectronSystem as ElectronSystem
-from mlkedft.systems.electron_system import molecule as molecule
+from mlkedft.systems.molecule import molecule as molecule
+from mlkedft.systems.interactions import SoftCoulomb as SoftCoulomb
+from mlkedft.xc.adapters import as_xc as as_xc
+from mlkedft.xc.interface import XCFunctional as XCFunctional
 from mlkedft.molecules.kohn_sham import solve_kohn_sham as solve_kohn_sham
 from mlkedft.molecules.results import KohnShamResult as KohnShamResult
 from mlkedft.molecules.results import OrbitalFreeResult as OrbitalFreeResult
-from mlkedft.molecules.results import TwoElectronResult as TwoElectronResult
+from mlkedft.many_body.two_electrons import TwoElectronResult as TwoElectronResult
 from mlkedft.molecules.orbital_free import solve_orbital_free as solve_orbital_free
 from mlkedft.many_body.two_electrons import solve_two_electrons as solve_two_electrons
 from mlkedft.molecules.binding import BindingCurve as BindingCurve

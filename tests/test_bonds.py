@@ -236,7 +236,8 @@ def test_the_command_takes_the_link_model_unless_told_otherwise(command):
     found = command("Li H --bond 3 --json")
     assert found["reliable"]
     assert found["energy"] == mk.solve_orbital_free(mk.molecule([3, 1], [0, 3])).energy
-    assert "reliable" not in command("H H --bond 6 --break-symmetry --json")
+    parted = mk.solve_kohn_sham(mk.molecule([1, 1], [0, 6]), break_symmetry=True)
+    assert command("H H --bond 6 --break-symmetry --json")["energy"] == parted.energy
 
 
 def test_the_command_scans_a_bond_by_both_methods(command, tmp_path):

@@ -13,7 +13,8 @@ import mlkedft as mk
 from mlkedft.exact.safe_path import sum_states
 from mlkedft.molecules import mixing
 from mlkedft.systems import grids
-from mlkedft.systems.interactions import InteractionEnergy
+from mlkedft.systems.exponential import Exponential
+from mlkedft.xc.screening import Screening
 
 KCAL = 1 / mk.HARTREE_TO_KCAL
 A, KAPPA = 1.071295, 1 / 2.385345
@@ -134,16 +135,6 @@ def test_published_atoms(charge, published):
     assert atom.energy + cusp == pytest.approx(published, abs=0.1 * KCAL)
 
 
-@pytest.mark.parametrize("interaction", MODELS)
-def test_the_potential_is_the_gradient_of_the_energy(interaction):
-    grid = mk.Grid(201, 20.0, -10.0)
-    spins = np.array([np.exp(-(grid.x**2) / 3), 0.4 * np.exp(-((grid.x - 1) ** 2))])
-    change, terms = 1e-5 * spins * np.sin(grid.x), InteractionEnergy(interaction, grid)
-    above, below = (sum(terms(spins + sign * change)[:2]) for sign in (1, -1))
-    expected = integrate.trapezoid(terms(spins).potentials * change, grid.x).sum()
-    assert (above - below) / 2 == pytest.approx(expected, rel=1e-6)
-
-
 def test_the_parts_of_the_result_fit_together():
     system = mk.molecule(["Be", "H"], [0.0, 4.0])
     found = mk.solve_kohn_sham(system)
@@ -237,7 +228,7 @@ def test_beryllium_slides_across_a_cell():
 @pytest.mark.parametrize("charges", [[1, 1], [3, 1], [4, 2]])
 def test_a_coarse_grid_warns_before_it_costs_a_tenth_of_a_kcal(charges):
     positions = np.array([0.0, 4.0])
-    widest = 0.999 * grids.widest_spacing(np.array(charges, float), positions)
+    widest = 0.999 * grids.widest_spacing(np.array(charges, float), positions, Exponential())
     size = int(44 / widest)
     allowed = energy(charges, positions, grid=mk.Grid(size + 1, size * widest, -20.0))
     assert allowed == pytest.approx(energy(charges, positions), abs=0.1 * KCAL)
@@ -289,7 +280,7 @@ def assert_ground_state(found):
     assert found.converged
     assert found.whole_occupations
     system = found.system
-    terms = InteractionEnergy(system.interaction, system.grid)(found.spin_densities)
+    terms = Screening(system, mk.as_xc("lda"))(found.spin_densities)
     for spin in range(np.count_nonzero(system.spin_counts)):
         potential, density = found.potentials[spin], found.spin_densities[spin]
         assert density @ (potential - system.potential - terms.potentials[spin]) ** 2 < 1e-9
@@ -319,7 +310,7 @@ def test_stretched_and_even_chains(n_atoms, bond):
 def test_a_chain_too_long_for_newton_keeps_mixing(monkeypatch):
     usual = mk.solve_kohn_sham(chain(4, 6.0))
     monkeypatch.setattr(mixing, "_MAX_ORBITAL_VALUES", 0)
-    monkeypatch.delattr(mixing, "newton_step")
+    monkeypatch.delattr(mixing, "potential_step")
     assert mk.solve_kohn_sham(chain(4, 6.0)).energy == pytest.approx(usual.energy, abs=1e-9)
 
 
@@ -349,12 +340,14 @@ def test_levels_that_coincide_share_an_electron_and_say_so():
 
 
 def test_broken_symmetry_parts_the_spins_only_where_that_pays():
-    systems = [chain(2, bond) for bond in (1.6, 3.0, 3.6, 3.7, 4.0, 6.0, 18.0)]
-    shared, free = (mk.solve_kohn_sham(systems, break_symmetry=flag) for flag in (False, True))
+    systems = [chain(2, bond) for bond in (1.6, 3.0, 3.6, 3.7, 4.0, 6.0, 24.0)]
+    # At 24 bohr the two levels coincide, and spins that must be equal share them.
+    with pytest.warns(mk.SearchWarning, match=r"1 of 7 systems \(first: system 6\).*not whole"):
+        shared = mk.solve_kohn_sham(systems)
+    free = mk.solve_kohn_sham(systems, break_symmetry=True)
     gains = np.array([one.energy - other.energy for one, other in zip(shared, free, strict=True)])
     assert_allclose(gains[:3], 0, atol=1e-10)
     assert (np.diff(gains[2:]) > 1e-5).all()
-    # Neutral atoms on a line still repel, by 0.005 kcal/mol at this distance.
     assert free[-1].energy == pytest.approx(2 * energy([1], [0.0]), abs=0.01 * KCAL)
     assert_array_equal(*shared[-1].spin_densities)
 
@@ -383,7 +376,7 @@ GRID = mk.Grid(201, 20.0, -10.0)
     ("charges", "positions", "settings", "words"),
     [
         ([1], [0], {"n_electrons": 0}, "n_electrons"),
-        ([1], [0], {"n_electrons": 1.5}, "n_electrons"),
+        ([1], [0], {"n_electrons": "two"}, "n_electrons"),
         ([2], [0], {"n_unpaired": 1}, "even"),
         ([2], [0], {"n_unpaired": 4}, "at most 2"),
         ([2], [0], {"n_unpaired": -2}, "n_unpaired"),

@@ -22,7 +22,7 @@ from .tree import decode, encode
 from ..utils.atomic import PathLike, atomic_write
 from ..utils.limits import MAX_FILE_BYTES, MAX_VALUES, check_limit
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_MANIFEST_BYTES = 2**24  # enough for ten thousand results in a list
 
 # %% ../../nbs/support/files/archive.ipynb #643fa95a
@@ -65,7 +65,7 @@ def save(obj: object, path: PathLike) -> None:
     manifest = {"format": "mlkedft", "version": FORMAT_VERSION, "written_by": __version__}
     text = json.dumps(manifest | {"content": content}).encode()
     check_limit("bytes of description", len(text), _MAX_MANIFEST_BYTES - 128, "Save fewer at once.")
-    decode(content, arrays.__getitem__)
+    decode(content, arrays.__getitem__, FORMAT_VERSION)
     with atomic_write(path) as file:
         np.savez(file, manifest=np.frombuffer(text, np.uint8), **arrays)
 
@@ -97,10 +97,10 @@ def _read_archive(file: IO[bytes]) -> Any:
                 )
             case {
                 "format": "mlkedft",
-                "version": 1 | 2,
+                "version": 1 | 2 | 3 as version,
                 "content": {"kind": _} | {"list": _} | {"tuple": _} as content,
             }:
-                return decode(content, take_array)
+                return decode(content, take_array, version)
         raise ValueError("it was not written by mlkedft.save.")
 
 

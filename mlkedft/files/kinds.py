@@ -6,6 +6,7 @@
 __all__ = ['FIELDS', 'SAVED_KINDS', 'take_apart', 'assemble']
 
 # %% ../../nbs/support/files/kinds.ipynb #4e2d40fe
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -53,6 +54,8 @@ _ELECTRONS = {
     "spin_densities": "2 G",
     "kinetic_energy": "",
     "converged": "",
+    "reliable": "",
+    "doubts": [str],
 }
 _APPROXIMATE = _ELECTRONS | {
     "hartree_energy": "",
@@ -60,6 +63,8 @@ _APPROXIMATE = _ELECTRONS | {
     "highest_level": "",
     "n_iterations": "",
     "history": "I",
+    "xc": str,
+    "xc_potentials": "2 G",
 }
 FIELDS: dict[str, dict[str, Any]] = {
     "GroundStates": _STATES,
@@ -109,10 +114,12 @@ FIELDS: dict[str, dict[str, Any]] = {
         "n_electrons": "",
         "grid": {"Grid"},
         "n_unpaired": "",
-        "interaction": str,
+        "interaction": {"str", "SoftCoulomb"},
         "charges": "A",
         "positions": "A",
+        "field": "",
     },
+    "SoftCoulomb": {"softening": ""},
     "KohnShamResult": _APPROXIMATE
     | {
         "potentials": "2 G",
@@ -121,7 +128,7 @@ FIELDS: dict[str, dict[str, Any]] = {
         "residuals": "I",
         "iterations": [{"GroundStates"}],
     },
-    "OrbitalFreeResult": _APPROXIMATE | {"reliable": ""},
+    "OrbitalFreeResult": _APPROXIMATE,
     "TwoElectronResult": _ELECTRONS | {"interaction_energy": ""},
     "BindingCurve": {
         "results": [{"KohnShamResult", "OrbitalFreeResult", "TwoElectronResult"}],
@@ -173,6 +180,7 @@ FIELDS: dict[str, dict[str, Any]] = {
 # Kinds that stand only inside others, and their modules. The rest are public names.
 _PARTS = {
     "Grid": "exact.grid",
+    "SoftCoulomb": "systems.interactions",
     "GradientProcess": "functionals.kernel.gradient_process",
     "LinkWeights": "functionals.links.weights",
     "Network": "functionals.links.network",
@@ -181,6 +189,7 @@ _PARTS = {
     "Score": "study.errors",
     "Condition": "study.scorecard.conditions",
 }
+_SINCE_3 = {"field", "doubts", "xc", "xc_potentials", "reliable"}
 SAVED_KINDS = tuple(kind for kind in FIELDS if kind not in _PARTS)
 
 # %% ../../nbs/support/files/kinds.ipynb #86263b61
@@ -202,7 +211,7 @@ def _fits(value: Any, wanted: Any, lengths: dict[str, int]) -> bool:
     )
 
 
-def _check_fields(kind: str, fields: dict[str, Any]) -> None:
+def _check_fields(kind: str, fields: dict[str, Any], version: int) -> None:
     lengths = {}
     if np.ndim(fields.get("density", 0)) == 2:
         lengths["*"] = len(fields["density"])
@@ -212,6 +221,8 @@ def _check_fields(kind: str, fields: dict[str, Any]) -> None:
     absent = set() if "box_length_" in fields else _BOX.keys() - fields.keys()
     if kind == "PauliFunctional":  # it has had its range since version 1
         absent -= {"particle_range_"}
+    if version < 3 and ("system" in fields or kind == "ElectronSystem"):
+        absent |= _SINCE_3 - fields.keys()
     for name, wanted in FIELDS[kind].items():
         if name in absent:
             continue
@@ -229,6 +240,11 @@ def take_apart(value: object, name: str) -> tuple[str, dict[str, Any]]:
     """The kind of `value` and the fields that define it; `name` is for the error message."""
     kind = type(value).__name__
     if type(value) is not _class_named(kind):
+        if name.endswith("interaction"):
+            raise ValueError(
+                f"{name} is your own function, {getattr(value, '__name__', kind)}, and a file "
+                "holds no code. Save the arrays that you need, and build the system again."
+            )
         raise ValueError(
             f"{name or 'obj'} is a {kind}, which cannot be saved. Files hold only numbers, arrays "
             "and the package's own classes."
@@ -243,7 +259,9 @@ def take_apart(value: object, name: str) -> tuple[str, dict[str, Any]]:
     return kind, {key: getattr(value, key) for key in names}
 
 
-def assemble(kind: str, fields: dict[str, Any], *, is_argument: bool = False) -> Any:
+def assemble(
+    kind: str, fields: dict[str, Any], *, is_argument: bool = False, version: int = 3
+) -> Any:
     """The object of this kind with these fields. A model that is an argument may be unfitted."""
     if (cls := _class_named(kind)) is None:
         raise ValueError(f"it holds a {kind!r:.40}, which this version of mlkedft does not know.")
@@ -251,7 +269,13 @@ def assemble(kind: str, fields: dict[str, Any], *, is_argument: bool = False) ->
     if unknown := fitted.keys() - FIELDS[kind].keys():
         raise ValueError(f"a {kind} has no field {min(unknown)!r:.40}.")
     if fitted or not is_argument:
-        _check_fields(kind, fields)
+        _check_fields(kind, fields, version)
     value = cls(**{key: field for key, field in fields.items() if key not in fitted})
     vars(value).update(fitted)
+    if kind == "ElectronSystem" and value.field:  # the saved potential has the field already
+        value = replace(value, potential=fields["potential"])
+    if "system" in fields and "reliable" not in fields:  # an older result, from before the verdict
+        from mlkedft.systems.judgement import doubts_about, judged
+
+        value = judged(value, doubts_about(value, value.highest_level))
     return value

@@ -42,8 +42,10 @@ def encode(value: object, name: str, arrays: dict[str, NDArray[Any]]) -> Any:
     }
 
 
-def decode(tree: Any, take_array: Callable[[str], NDArray[Any]], name: str = "") -> Any:
-    """The value that `encode` turned into `tree`; `name` is the field that holds it."""
+def decode(
+    tree: Any, take_array: Callable[[str], NDArray[Any]], version: int, name: str = ""
+) -> Any:
+    """The value that `encode` of that format `version` turned into `tree`, in the field `name`."""
     match tree:
         case None | bool() | int() | float() | str():
             return tree
@@ -55,10 +57,10 @@ def decode(tree: Any, take_array: Callable[[str], NDArray[Any]], name: str = "")
                 raise ValueError(f"{lengths_name} does not fit {rows_name}.")
             return tuple(np.split(rows, lengths.cumsum()[:-1]))
         case {"list": list(items)}:
-            return [decode(item, take_array) for item in items]
+            return [decode(item, take_array, version) for item in items]
         case {"tuple": list(items)}:
-            return tuple(decode(item, take_array) for item in items)
+            return tuple(decode(item, take_array, version) for item in items)
         case {"kind": str(kind), "fields": dict(fields)}:
-            values = {key: decode(field, take_array, key) for key, field in fields.items()}
-            return assemble(kind, values, is_argument=name == "estimator")
+            values = {key: decode(field, take_array, version, key) for key, field in fields.items()}
+            return assemble(kind, values, is_argument=name == "estimator", version=version)
     raise ValueError(f"the manifest holds something unknown: {tree!r:.60}.")

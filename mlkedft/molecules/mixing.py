@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from .iteration import Iteration, KohnShamMap
-from .response import newton_step
+from .response import potential_step
 from ..utils.checks import Array
 
 # Yields every iteration, and returns the self-consistent one, or None if it gave up.
@@ -70,7 +70,7 @@ def _newton(
     for _ in range(_MAX_STEPS):
         if best.residual < goal or (n_tries > _TRIES_ABOVE_BOUND and best.free_energy > bound):
             break
-        step = newton_step(equations, best)
+        step = potential_step(equations, best)
         # Close to an instability the step has no bound, and the mismatch is a fair measure.
         step /= max(1, np.abs(step).max() / (30 * np.abs(best.mismatch).max()))
         for _ in range(8):
@@ -105,9 +105,9 @@ def _cool(equations: KohnShamMap, start: Array, tolerance: float) -> Iterator[It
         if found:
             stages = [*stages[-1:], found]
             cooling = min(cooling**1.5, _COOLING)
-            is_whole = (found.occupations * (1 - found.occupations)).max() < 0.02
+            is_cold = found.excited < 0.02
             temperature = max(temperature / cooling, LOWEST_TEMPERATURE)
-            if is_whole and (cooling == _COOLING or temperature == LOWEST_TEMPERATURE):
+            if is_cold and (cooling == _COOLING or temperature == LOWEST_TEMPERATURE):
                 temperature = 0.0
         elif stages:
             cooling = cooling**0.5
@@ -121,9 +121,9 @@ def _cool(equations: KohnShamMap, start: Array, tolerance: float) -> Iterator[It
 _MAX_ORBITAL_VALUES = 2**25  # Newton's method holds about fifteen arrays of this size
 
 
-def iterate(equations: KohnShamMap, tolerance: float) -> Iterator[Iteration]:
-    """Every iteration, up to one that is self-consistent and as cold as can be had."""
-    start = equations.first_screening()
+def iterate(equations: KohnShamMap, spin_densities: Array, tolerance: float) -> Iterator[Iteration]:
+    """Every iteration from a first guess, to one that is self-consistent and as cold as can be."""
+    start = equations.screening_of(spin_densities)
     n_levels = equations.n_levels(equations.counts[0])
     can_cool = n_levels * start.size <= _MAX_ORBITAL_VALUES
     # Among many levels Newton's steps are dear, and mixing deserves more time.

@@ -6,28 +6,28 @@
 __all__ = ['solve_orbital_free']
 
 # %% ../../nbs/support/molecules/orbital_free.ipynb #185fe10f
-import warnings
+import math
 from collections.abc import Iterable
+from functools import partial
 from typing import overload
-
-from numpy.typing import ArrayLike
 
 from ..exact.grid import BoxScaling
 from ..functionals.base import as_base_functional
 from ..functionals.interface import Functional, SearchInterface
 from .calculation import Calculation, default_functional
-from .many import as_systems, solve_systems
 from .results import OrbitalFreeResult
 from ..orbital_free.local_pca import LocalPCA
-from ..orbital_free.result import SearchWarning
 from ..systems.electron_system import ElectronSystem
+from ..systems.judgement import Doubts, as_systems, solve_systems
+from ..systems.start import Start
 from ..utils import checks
+from ..xc.adapters import XCLike, as_xc
 
 # %% ../../nbs/support/molecules/orbital_free.ipynb #6f109d93
 def _caveat(base: SearchInterface, projection: object, system: ElectronSystem) -> str | None:
-    """What to warn of before the search. Raises if the grids do not match."""
+    """What is wrong before the search has begun. Raises if the grids do not match."""
     grid = system.grid
-    asked = base.for_search(BoxScaling(grid.box_length))
+    asked = base.for_search(BoxScaling(grid.box_length, grid.origin))
     same_grid = "Build the training systems and this one with the same grid=."
     if isinstance(projection, LocalPCA) and projection.densities.shape[1] != grid.n_points:
         raise ValueError(
@@ -42,7 +42,15 @@ def _caveat(base: SearchInterface, projection: object, system: ElectronSystem) -
             f"The functional was fitted in a box of {fitted:g} bohr, but the system's is "
             f"{grid.box_length:g} bohr long. {same_grid}"
         )
-    return asked.caveat(grid.n_points, system.spin_counts[0])
+    return asked.caveat(grid.n_points, math.ceil(system.spin_counts[0]))
+
+
+def _with_caveat(
+    calculation: Calculation, system: ElectronSystem
+) -> tuple[OrbitalFreeResult, Doubts]:
+    caveat = _caveat(as_base_functional(calculation.functional), calculation.projection, system)
+    result, doubts = calculation(system)
+    return result, ({"caveat": caveat} if caveat else {}) | doubts
 
 # %% ../../nbs/support/molecules/orbital_free.ipynb #b656fa38
 @overload
@@ -50,8 +58,9 @@ def solve_orbital_free(
     system: ElectronSystem,
     functional: Functional | None = ...,
     *,
+    xc: XCLike = ...,
     projection: LocalPCA | None = ...,
-    initial_density: ArrayLike | None = ...,
+    initial_density: Start | None = ...,
     break_symmetry: bool = ...,
     n_jobs: int | None = ...,
     tolerance: float | None = ...,
@@ -64,8 +73,9 @@ def solve_orbital_free(
     system: Iterable[ElectronSystem],
     functional: Functional | None = ...,
     *,
+    xc: XCLike = ...,
     projection: LocalPCA | None = ...,
-    initial_density: ArrayLike | None = ...,
+    initial_density: Start | None = ...,
     break_symmetry: bool = ...,
     n_jobs: int | None = ...,
     tolerance: float | None = ...,
@@ -77,14 +87,15 @@ def solve_orbital_free(
     system: ElectronSystem | Iterable[ElectronSystem],
     functional: Functional | None = None,
     *,
+    xc: XCLike = "lda",
     projection: LocalPCA | None = None,
-    initial_density: ArrayLike | None = None,
+    initial_density: Start | None = None,
     break_symmetry: bool = False,
     n_jobs: int | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
 ) -> OrbitalFreeResult | list[OrbitalFreeResult]:
-    """Find the ground state of interacting electrons in the LDA, without orbitals.
+    """Find the ground state of interacting electrons without orbitals.
 
     The energy is that of `solve_kohn_sham`, with T = T[n↑] + T[n↓] from `functional`. Without a
     `projection`, it is minimized by the same searches as in `minimize_energy`.
@@ -94,13 +105,16 @@ def solve_orbital_free(
     system : ElectronSystem, or a list of them
     functional : Functional, optional
         T[n] for spinless particles. By default the shipped `LinkFunctional`.
+    xc : {"lda", "exchange", "none"} or XCFunctional
+        The local spin-density approximation, its exchange alone, nothing, or your own from `as_xc`.
     projection : LocalPCA, optional
         Needed for `KernelFunctional`. Both must have been built from densities of one spin, on
         the grid of `system`. The search moves √n along the local components, and keeps to where
         the model's error bound is small. That is no free minimum, so forces are only rough.
-    initial_density : array of shape (n_points,) or (2, n_points), optional
-        Where to start: the density, or those of spin up and spin down. Two that differ let a
-        closed shell break its spin symmetry. By default there is a bump on each nucleus.
+    initial_density : result, array or (array, Grid), optional
+        Where to start: an earlier result, on any grid and with its nuclei anywhere; or a density
+        (n_points,), or those of the two spins (2, n_points). Without its grid, an array spans the
+        system's box. Spins that differ let a closed shell break its symmetry.
     break_symmetry : bool
         Whether to start the two spins apart although no electron is unpaired.
     n_jobs : int, optional
@@ -119,8 +133,9 @@ def solve_orbital_free(
     Warns
     -----
     SearchWarning
-        If a search fails or ends where the functional is not reliable, if the electrons are not
-        all bound, or if the grid is too narrow or too coarse.
+        If a search fails, stops short or ends where the functional is not reliable, if the
+        electrons are not all bound, or if the grid is too narrow or too coarse. The result is then
+        not `reliable`.
 
     Examples
     --------
@@ -138,6 +153,7 @@ def solve_orbital_free(
         max_iterations = checks.whole_number(max_iterations, "max_iterations")
     calculation = Calculation(
         default_functional() if functional is None else functional,
+        as_xc(xc),
         projection,
         initial_density,
         bool(break_symmetry),
@@ -145,11 +161,9 @@ def solve_orbital_free(
         max_iterations,
     )
     base = as_base_functional(calculation.functional)
-    for caveat in dict.fromkeys(_caveat(base, projection, each) for each in systems):
-        if caveat:
-            warnings.warn(caveat, SearchWarning, stacklevel=2)
+    caveats = [_caveat(base, projection, each) for each in systems]
     return solve_systems(
-        calculation,
+        partial(_with_caveat, calculation) if any(caveats) else calculation,
         system if isinstance(system, ElectronSystem) else systems,
         n_jobs=n_jobs,
         description="Orbital-free",

@@ -22,12 +22,13 @@ from ..exact.inversion import invert
 from ..files.archive import load
 from ..functionals.links.model import LinkFunctional, shipped_links
 from ..many_body.two_electrons import solve_two_electrons
-from ..molecules.doubts import UNBOUND_LEVEL
 from ..molecules.kohn_sham import solve_kohn_sham
 from ..molecules.orbital_free import solve_orbital_free
 from ..orbital_free.minimize import minimize_energy
 from .errors import score_errors
-from ..systems.electron_system import ElectronSystem, molecule
+from ..systems.electron_system import ElectronSystem
+from ..systems.judgement import UNBOUND_LEVEL
+from ..systems.molecule import molecule
 from ..training.molecules import is_held_out
 from ..utils.checks import Array
 

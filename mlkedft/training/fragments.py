@@ -15,7 +15,7 @@ from ..exact.ground_states import solve_quietly
 from ..functionals.classical import weizsacker_energy
 from ..functionals.links.states import rippled
 from ..molecules.kohn_sham import solve_kohn_sham
-from ..systems.electron_system import molecule
+from ..systems.molecule import molecule
 from .molecules import ELEMENT_SHARES, is_held_out
 from ..utils.checks import Array
 
@@ -32,7 +32,7 @@ def _fragment(
         moved = charges + rng.uniform(-0.1, 0.15) * (1 if is_giver else 2)
         system = molecule(moved, positions, n_electrons=int(charges.sum()), grid=grid)
         potential = solve_kohn_sham(system, tolerance=1e-2, max_iterations=8).potentials[0]
-    top = system.spin_counts[0] if is_giver else system.spin_counts[1] + 1
+    top = int(system.spin_counts[0] if is_giver else system.spin_counts[1] + 1)
     full = rippled(solve_quietly(potential * grid.box_length**2, top), len(share), rng, highest=1.0)
     density, energy = share[:, None] * full.density, share * full.kinetic_energy
     if top > 1:

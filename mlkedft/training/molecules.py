@@ -18,7 +18,8 @@ from ..exact.grid import Grid
 from ..exact.ground_states import GroundStates, solve_quietly
 from ..functionals.links.states import log_uniform, state_of
 from ..molecules.kohn_sham import solve_kohn_sham
-from ..systems.electron_system import ElectronSystem, molecule
+from ..systems.electron_system import ElectronSystem
+from ..systems.molecule import molecule
 from ..utils.checks import Array
 
 # %% ../../nbs/support/training/molecules.ipynb #b207ed3c
