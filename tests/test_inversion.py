@@ -1,7 +1,9 @@
 """`invert`, the exact functional and the local quantities, against `solve` and closed forms."""
 
 import json
+import re
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -124,7 +126,8 @@ FAULTS = {
 def test_what_other_programs_give(fault, stiffness, n_particles):
     state = solve_quietly(stiffness * WIDE.x**2, n_particles, box_length=20)
     spoil, allowed = FAULTS[fault]
-    found = mk.invert(spoil(state.density), box_length=20)
+    with pytest.warns(RuntimeWarning, match="rough") if allowed > 1e-3 else nullcontext():
+        found = mk.invert(spoil(state.density), box_length=20)
     assert found.converged
     assert returned_error(found, spoil(state.density)) < 1e-5
     assert abs(found.kinetic_energy - state.kinetic_energy) < allowed
@@ -175,6 +178,45 @@ def test_refusals(factor, message):
 def test_a_density_that_the_walls_cut_off_is_warned_of():
     with pytest.warns(RuntimeWarning, match="does not vanish"):
         mk.invert(np.ones(100))
+
+
+def two_in_a_harmonic_well(reach, n_points):
+    x = np.linspace(-reach, reach, n_points)
+    return (1 + 2 * x**2) * np.exp(-(x**2)) / np.sqrt(np.pi)  # T = 1
+
+
+@pytest.mark.parametrize(
+    ("reach", "n_points", "spoil", "words"),
+    [
+        (2.75, 551, np.asarray, "does not vanish"),
+        (2.75, 551, lambda n: n.round(3), "does not vanish"),
+        (2.75, 2201, np.asarray, "does not vanish"),
+        (3.5, 351, lambda n: np.pad(n[1:-1], 1), "does not vanish"),
+        (7, 281, lambda n: n.round(3), "rounding"),
+        (7, 701, lambda n: n * (n > 1e-3), "cut tail"),
+    ],
+)
+def test_cut_or_rounded_tails_are_warned_of_with_their_cost(reach, n_points, spoil, words):
+    density = spoil(two_in_a_harmonic_well(reach, n_points))
+    with pytest.warns(RuntimeWarning, match=words) as caught:
+        found = mk.invert(density, box_length=2 * reach)
+    stated = float(re.search(r"about (\S+) kcal", str(caught[0].message))[1])
+    assert 0.5 < stated / ((found.kinetic_energy - 1) * mk.HARTREE_TO_KCAL) < 2
+    with pytest.warns(RuntimeWarning, match=words):
+        mk.ExactFunctional().predict(density, box_length=2 * reach)
+
+
+@pytest.mark.parametrize("n_points", [71, 281, 1121])
+def test_an_inversion_is_right_or_warns(n_points):
+    n_silent = 0
+    for reach, decimals in [(3, 9), (3.5, 9), (4, 9), (5, 9), (7, 3), (7, 4), (7, 5), (7, 7)]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            density = two_in_a_harmonic_well(reach, n_points).round(decimals)
+            found = mk.invert(density, box_length=2 * reach)
+        n_silent += not caught
+        assert caught or abs(found.kinetic_energy - 1) * mk.HARTREE_TO_KCAL < 1
+    assert n_silent >= 3
 
 
 def test_the_exact_functional_and_its_derivative():

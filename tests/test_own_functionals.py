@@ -9,14 +9,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from sklearn.compose import make_column_transformer
+from sklearn.decomposition import TruncatedSVD
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.kernel_approximation import Nystroem
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LinearRegression, Ridge
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import mlkedft as mk
 from mlkedft.cli import main
+from mlkedft.exact.grid import BoxScaling
 
 GRID = mk.Grid(81, 10)
 WELL = 0.3 * (GRID.x - 4.5) ** 2
@@ -156,6 +161,48 @@ def test_a_pipeline_of_integrals_needs_no_projection():
         for part in (mk.as_functional(model), mk.LocalDensity())
     )
     assert abs(found.energy - wanted.energy) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        VarianceThreshold(),
+        TruncatedSVD(3, random_state=0),
+        "passthrough",
+        Nystroem(n_components=5, random_state=0),
+        FunctionTransformer(lambda rows: rows[:, 1:-1]),
+        FunctionTransformer(lambda rows: rows[:, ::5]),
+        make_union(TruncatedSVD(2, random_state=0), FunctionTransformer(lambda rows: rows[:, [9]])),
+    ],
+    ids=lambda first: type(first).__name__,
+)
+def test_a_pipeline_that_learns_from_the_grid_needs_a_projection(first):
+    states = mk.solve(mk.GaussianDips().sample(20, seed=0, grid=mk.Grid(60)), 1)
+    model = make_pipeline(first, KernelRidge(1e-6, kernel="rbf"))
+    model.fit(states.density, states.kinetic_energy)
+    with pytest.warns(mk.SearchWarning, match="projection="):
+        mk.minimize_energy(mk.as_functional(model), states.potential[0], 1, max_iterations=2)
+
+
+def test_a_pipeline_that_names_its_columns():
+    pandas = pytest.importorskip("pandas")
+    states = mk.solve(mk.GaussianDips().sample(20, seed=0, grid=mk.Grid(60)), 1)
+    table = pandas.DataFrame(states.density).add_prefix("n")
+    inside = make_column_transformer((StandardScaler(), list(table.columns[1:-1])))
+    model = make_pipeline(inside, Ridge()).fit(table, states.kinetic_energy)
+    functional = mk.as_functional(model)
+    assert_allclose(functional.predict(states.density), model.predict(table))
+    weights = model[1].coef_ / model[0].transformers_[0][1].scale_ * 59
+    assert_allclose(functional.derivative(states.density[0])[1:-1], weights, rtol=1e-6)
+    assert functional.needs_projection()
+
+
+def test_a_formula_in_a_sum_sees_the_origin_of_its_box():
+    field = mk.as_functional(lambda n, grid: grid.integrate(n * grid.x))
+    box, density = BoxScaling(4, -7), 2 * np.sin(np.pi * mk.Grid(41).x[None]) ** 2
+    energy, derivative = (field + 2 * field).for_search(box).energy_and_derivative(density)
+    assert_allclose(box.energy(energy), 3 * -5)
+    assert_allclose(box.energy(derivative[0]), 3 * mk.Grid(41, 4, -7).x, atol=1e-4)
 
 
 def test_what_cannot_be_adapted():
@@ -385,14 +432,16 @@ def test_the_examples_of_inversion():
 
 @pytest.mark.slow
 def test_the_examples_of_own_functionals():
-    pytest.importorskip("torch")
+    torch = pytest.importorskip("torch")
     names = run_examples("your-functional.md", True)
     assert_allclose(names["by_class"].energy, names["by_function"].energy, atol=1e-8)
     assert abs(names["by_regressor"].energy - names["exact"].energy) * mk.HARTREE_TO_KCAL < 1.5
     assert names["by_network"].converged
     assert abs(names["by_network"].energy / names["test"].energy - 1) < 0.01
-    density = names["test"].density
-    numerical = mk.as_functional(names["energy"]).derivative(density)
+    density, network = names["test"].density, names["network"]
+    numerical = mk.as_functional(lambda n, grid: network(torch.as_tensor(n), grid).item())
     assert_allclose(
-        names["gradient"](density, mk.Grid(len(density)))[1:-1], numerical[1:-1], atol=1e-3
+        mk.as_functional(network).derivative(density)[1:-1],
+        numerical.derivative(density)[1:-1],
+        atol=1e-3,
     )

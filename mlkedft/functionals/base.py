@@ -238,7 +238,7 @@ def as_base_functional(functional: Functional) -> BaseFunctional:
         raise ValueError(
             "functional must be an object with the methods predict(density) and "
             f"derivative(density), such as VonWeizsacker(); found {functional!r:.60}. "
-            "as_functional makes one of a function or of a scikit-learn regressor."
+            "as_functional makes one of a function, a PyTorch module or a regressor."
         )
     if isinstance(functional, BaseFunctional) and all(
         getattr(getattr(functional, name), "__func__", None) is getattr(BaseFunctional, name)

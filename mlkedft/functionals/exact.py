@@ -16,8 +16,9 @@ from numpy.typing import ArrayLike
 
 from ..exact.ascent import ACCEPTED_ERROR, Trial, find_potential, one_particle_potential
 from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
-from ..exact.inversion import normalized_interior, warn_if_cut_off, whole_counts, with_walls
+from ..exact.inversion import normalized_interior, whole_counts, with_walls
 from ..exact.local_quantities import unit_pauli_potential
+from ..exact.roughness import warn_if_rough
 from .base import BaseFunctional
 from .formulas import weizsacker_derivative, weizsacker_energy
 from .interface import SearchInterface
@@ -49,12 +50,12 @@ class ExactFunctional(BaseFunctional):
     """
 
     def energy_and_derivative(self, density: Array) -> tuple[Array, Array]:
-        warn_if_cut_off(density)
         energy, derivative, errors = np.empty(len(density)), np.empty(density.shape), []
         for row, (target, count) in enumerate(_targets(density)):
             best = find_potential(target, count)
             energy[row], derivative[row] = best.value(target), -with_walls(best.potential)
             errors.append(best.error(target))
+        warn_if_rough(density, energy)
         if max(errors) >= ACCEPTED_ERROR:
             warnings.warn(
                 f"An inversion did not converge: the density is off by {max(errors):.2g} "

@@ -16,6 +16,7 @@ import numpy as np
 from ..exact.grid import BoxScaling
 from . import interface
 from .interface import Functional, HasVerdict, SearchInterface
+from ..utils.autograd import without_tensor
 from ..utils.checks import Array, Flags, real_array
 
 # %% ../../nbs/support/functionals/foreign.ipynb #b17866b8
@@ -37,7 +38,7 @@ def each_row(
     values = np.empty((len(density), *shape))
     for index, row in enumerate(density):
         # A copy, because a user's function may write into its argument.
-        value = real_array(function(row.copy()), f"The result of {name}")
+        value = real_array(without_tensor(function(row.copy())), f"The result of {name}")
         if value.size != values[index].size:
             raise ValueError(
                 f"{name} must return shape {shape} for a density of shape {row.shape}, "
@@ -104,6 +105,9 @@ class UserMethods(KeepsBox, SearchInterface):
             f"box_length={self.box.box_length:g}. Give predict and derivative a parameter "
             "box_length, and they get the true densities."
         )
+
+    def advice(self, density: Array) -> str | None:
+        return self.inherited.advice(density)
 
     def needs_projection(self) -> bool:
         return self.inherited.needs_projection()

@@ -104,8 +104,8 @@ class WeightedTerms(SearchInterface):
         return " ".join(filter(None, caveats)) or None
 
     def advice(self, density: Array) -> str | None:
-        found: str | None = self._first(lambda part: part.advice(density))
-        return found
+        found = dict.fromkeys(part.advice(density) for _, part in self._terms)
+        return " ".join(filter(None, found)) or None
 
     def needs_projection(self) -> bool:
         return any(part.needs_projection() for _, part in self._terms)
