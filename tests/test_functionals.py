@@ -201,3 +201,41 @@ def test_pauli_split_is_exact_for_one_particle_and_no_more(published, expanded):
     assert absolute_errors(model, expanded(1)).max() < 1e-6
     assert model.is_reliable(expanded(1).density).all()
     assert not model.is_reliable(published(2).density).any()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: mk.pretrained_functional("links"),
+        mk.pretrained_functional,
+        mk.ExactFunctional,
+        mk.VonWeizsacker,
+        lambda: (mk.pretrained_functional("links") + mk.VonWeizsacker()) / 2,
+    ],
+)
+def test_an_empty_spin_has_no_energy_and_no_error(make):
+    model, density = make(), mk.solve(np.zeros(101), 1, box_length=3).density
+    for name in "predict", "derivative", "variance", "error_bound", "error_density", "is_reliable":
+        if method := getattr(model, name, None):
+            both, alone = method([0 * density, density], box_length=3), method(0 * density)
+            assert np.all(both[0] == (name == "is_reliable"))
+            assert np.array_equal(both[0], alone)
+            assert np.array_equal(both[1], method(density, box_length=3))
+
+
+def test_the_error_bound_of_the_hydrogen_atom():
+    found = mk.solve_orbital_free(mk.molecule(["H"], [0]))
+    model = mk.pretrained_functional("links")
+    up, down = model.error_bound(found.spin_densities, box_length=found.grid.box_length)
+    assert down == 0
+    assert up * mk.HARTREE_TO_KCAL < 1
+
+
+def test_a_link_model_without_a_seed_is_fitted_and_saved(tmp_path):
+    states = mk.solve(mk.GaussianDips().sample(8, seed=0, grid=mk.Grid(61)), 2)
+    model = mk.LinkFunctional(width=4, depth=1, n_steps=3, n_ripples=0, random_state=None)
+    first, second = (model.fit_states(states).predict(states.density) for _ in range(2))
+    assert np.isfinite(first).all()
+    assert not np.array_equal(first, second)
+    mk.save(model, tmp_path / "model.npz")
+    assert mk.load(tmp_path / "model.npz").random_state is None

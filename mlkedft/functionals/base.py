@@ -70,6 +70,10 @@ class BaseFunctional(SearchInterface):
         """The box that `density` (n_rows, n_points) is meant in, when none is given."""
         return 1.0
 
+    def _skips_empty_rows(self) -> bool:
+        """Whether a density of no particles, such as an empty spin's, needs no formula: T is 0."""
+        return False
+
     def _warn_about(self, density: NDArray[Any]) -> None:
         """Warn if T of these densities (n_rows, n_points) has no meaning."""
 
@@ -80,17 +84,32 @@ class BaseFunctional(SearchInterface):
         box_length: float | None,
         *,
         warn: bool = False,
+        empty: float | bool = 0.0,
+        per_point: bool = False,
     ) -> NDArray[Any]:
-        """`method(unit-box densities, their box)`, chunk by chunk."""
+        """`method(unit-box densities, their box)`, chunk by chunk.
+
+        It gives one value for each density, or `per_point`, of the type of `empty`. That is the
+        answer for a density of no particles, if the functional `_skips_empty_rows`.
+        """
         table, is_single = density_table(density)
         self.check_grid(table.shape[1])
-        box = BoxScaling(self.implied_box_length(table) if box_length is None else box_length)
-        output = np.empty(0)
+        is_empty = np.zeros(len(table), bool)
+        if self._skips_empty_rows():  # one point clears most rows, and spares a pass over them
+            suspects = np.flatnonzero(table[:, table.shape[1] // 2] == 0)
+            is_empty[suspects] = ~table[suspects].any(axis=1)
+        has_empty = is_empty.any()
+        if box_length is None:
+            filled = table[~is_empty] if has_empty else table
+            box_length = self.implied_box_length(filled) if len(filled) else 1.0
+        box = BoxScaling(box_length)
+        output = np.empty(table.shape if per_point else len(table), type(empty))
         for rows in chunks(len(table), self._row_size(table.shape[1])):
-            values = method(box.unit_density(density_rows(table, "density", rows)), box)
-            if rows.start == 0:
-                output = np.empty((len(table), *values.shape[1:]), values.dtype)
-            output[rows] = values
+            unit = box.unit_density(density_rows(table, "density", rows))
+            kept = ~is_empty[rows] if has_empty else slice(None)
+            if len(unit := unit[kept]):
+                output[rows][kept] = method(unit, box)
+        output[is_empty] = empty
         if warn:
             self._warn_about(table)
         return output[0] if is_single else output
@@ -124,6 +143,7 @@ class BaseFunctional(SearchInterface):
             density,
             box_length,
             warn=True,
+            per_point=True,
         )
 
     # So that `np.float64(0.2) * functional` comes here, and does not build an array.
@@ -218,7 +238,7 @@ class FunctionalSum(WeightedTerms, BaseFunctional):
 
     def is_reliable(self, density: ArrayLike, *, box_length: float | None = None) -> Flags:
         """Whether this is an average of parts that all expect an error below 1 kcal/mol."""
-        return self._evaluate(self._parts_agree, density, box_length)
+        return self._evaluate(self._parts_agree, density, box_length, empty=True)
 
 # %% ../../nbs/support/functionals/base.ipynb #c245ff65
 class _UserFunctional(UserMethods, BaseFunctional):
@@ -228,7 +248,7 @@ class _UserFunctional(UserMethods, BaseFunctional):
 class _UserFunctionalWithVerdict(_UserFunctional):
     def is_reliable(self, density: ArrayLike, *, box_length: float | None = None) -> Flags:
         return self._evaluate(
-            partial(ask_verdict, cast(HasVerdict, self.functional)), density, box_length
+            partial(ask_verdict, cast(HasVerdict, self.functional)), density, box_length, empty=True
         )
 
 

@@ -82,6 +82,9 @@ class VonWeizsacker(BaseFunctional):
         """What is left without T_W, which the search over √n treats exactly by itself."""
         return np.zeros(len(density)), np.zeros_like(density)
 
+    def _skips_empty_rows(self) -> bool:
+        return True
+
     def _warn_about(self, density: NDArray[Any]) -> None:
         warn_of_jumps(density)
 
@@ -102,6 +105,7 @@ class VonWeizsacker(BaseFunctional):
             ),
             density,
             box_length,
+            empty=True,
         )
 
 

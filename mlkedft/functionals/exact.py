@@ -71,6 +71,9 @@ class ExactFunctional(BaseFunctional):
     def _derivative(self, density: Array) -> Array:
         return self.energy_and_derivative(density)[1]
 
+    def _skips_empty_rows(self) -> bool:
+        return True
+
     def for_search(self, box: BoxScaling) -> SearchInterface:
         return _WarmInversion()
 
@@ -88,7 +91,7 @@ class ExactFunctional(BaseFunctional):
                 )
             return is_sound
 
-        return self._evaluate(verdict, density, box_length)
+        return self._evaluate(verdict, density, box_length, empty=True)
 
 # %% ../../nbs/support/functionals/exact.ipynb #f93dc33e
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,7 @@ class LearnedFunctional(RemembersBox, BaseFunctional, RegressorMixin, BaseEstima
 
         The threshold comes from the training data alone.
         """
-        return self._evaluate(self._is_reliable, density, box_length)
+        return self._evaluate(self._is_reliable, density, box_length, empty=True)
 
     def _is_reliable(self, density: Array, box: BoxScaling) -> Flags:
         bound = self._error_bound(density)

@@ -96,6 +96,9 @@ class PauliFunctional(LearnedFunctional):
         """How much of T_W the estimator leaves to this wrapper."""
         return 1 - self.estimator_.weizsacker_weight()
 
+    def _skips_empty_rows(self) -> bool:
+        return self.estimator_._skips_empty_rows()
+
     def _predict(self, density: Array) -> Array:
         return self.estimator_.unit_energy(density) + self._lacking() * weizsacker_energy(density)
 

@@ -87,6 +87,9 @@ class WeightedTerms(SearchInterface):
     def _row_size(self, n_points: int) -> int:
         return int(max(part._row_size(n_points) for _, part in self._terms))
 
+    def _skips_empty_rows(self) -> bool:
+        return any(part._skips_empty_rows() for _, part in self._terms)
+
     def _warn_about(self, density: NDArray[Any]) -> None:
         for _, part in self._terms:
             part._warn_about(density)

@@ -23,12 +23,21 @@ from ...utils.parallel import single_threaded
 _MOST_COMPONENTS = 28
 
 # %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #5e69a1ce
-_USUAL_REACH = 3  # bounds up to this many validation errors are within the calibration
-_MOST_INFLATION = 40  # beyond, the process is up to this many times too hopeful
-_MOST_AFTER_SEARCH = 8  # less, since the uncertainty of the slope then warns too
-_CORE_ERROR, _CORE_SPREAD = 1.5, 2  # validation errors and spreads that cap the bound amid the data
-_RIPPLE_MARGIN = 16  # on the energy of what the components leave out
-_SLOPE_SHARE = 0.4  # of the bound on the slope, which is wide because it is set by outliers
+# Bounds up to this many validation errors are within the calibration. It is older than the 29 sets,
+# which left it unchanged.
+_USUAL_REACH = 3
+# Beyond, the process is up to this many times too hopeful. Raised from 20 on the 29 sets, for the
+# errors that were missed just outside the training range.
+_MOST_INFLATION = 40
+# Less after a search, since the uncertainty of the slope then warns too. Fitted to the searches in
+# the 29 sets, most of whose right results were refused if a set was small or broad.
+_MOST_AFTER_SEARCH = 8
+# Validation errors and spreads that cap the bound amid the data. Both were fitted to the 29 sets.
+_CORE_ERROR, _CORE_SPREAD = 1.5, 2
+# On the energy of what the components leave out. Raised from 6 on the 29 sets.
+_RIPPLE_MARGIN = 16
+# Of the bound on the slope, which is wide because outliers set it. Fitted to those searches too.
+_SLOPE_SHARE = 0.4
 
 # %% ../../../nbs/support/functionals/gradient_kernel/model.ipynb #ab0bc85a
 class GradientKernelFunctional(LearnedFunctional):

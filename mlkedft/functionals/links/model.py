@@ -71,8 +71,8 @@ class LinkFunctional(LearnedFunctional):
         Steps of the optimizer in `fit`.
     n_ripples : int
         How many exact states `fit` adds around the given ones, by rippling their potentials.
-    random_state : int
-        The seed of a fit.
+    random_state : int or None
+        The seed of a fit. With None, every fit differs.
 
     Attributes
     ----------
@@ -95,7 +95,7 @@ class LinkFunctional(LearnedFunctional):
         depth: int = 3,
         n_steps: int = 3000,
         n_ripples: int = 8000,
-        random_state: int = 0,
+        random_state: int | None = 0,
     ) -> None:
         self.width = width
         self.depth = depth
@@ -110,7 +110,10 @@ class LinkFunctional(LearnedFunctional):
         for name, (least, most) in _SIZE_LIMITS.items():
             sizes[name] = whole_number(getattr(self, name), name, minimum=least)
             check_limit(name, sizes[name], most)
-        rng = np.random.default_rng(whole_number(self.random_state, "random_state", minimum=0))
+        seed = self.random_state
+        rng = np.random.default_rng(
+            None if seed is None else whole_number(seed, "random_state", minimum=0)
+        )
         with single_threaded():  # the matrices are small, and the result must not depend on threads
             return Course(**sizes, start=start, hunt=hunt).learn(lessons, rng)
 
@@ -179,6 +182,9 @@ class LinkFunctional(LearnedFunctional):
     def _row_size(self, n_points: int) -> int:
         return 8 * n_points  # the windows
 
+    def _skips_empty_rows(self) -> bool:
+        return True
+
     def _warn_about(self, density: NDArray[Any]) -> None:
         warn_of_jumps(density)
 
@@ -230,7 +236,7 @@ class LinkFunctional(LearnedFunctional):
             links = links_of(unit)
             return box.density(box.energy(links.spread(self.weights_.link_bounds(links))))
 
-        return self._evaluate(spread, density, box_length)
+        return self._evaluate(spread, density, box_length, per_point=True)
 
 # %% ../../../nbs/support/functionals/links/model.ipynb #08c66674
 def shipped_links() -> LinkFunctional:

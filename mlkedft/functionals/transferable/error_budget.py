@@ -17,14 +17,26 @@ from .description import Description
 from ...utils.checks import Array, particle_numbers
 
 # %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #e4243889
-_LEAST_SHARE = 1 / 50  # of the validation error: the bound at a training point
-_USUAL_REACH = 3  # bounds up to this many validation errors are within the calibration
-_WIDEST_KERNEL = 12  # in median distances between training points, before it gets too sure
-_SEARCH_VALUE, _SEARCH_SLOPE = 2, 0.5  # weights of the bounds on f and its slope after a search
-_SEARCH_GAIN = 3  # on the other terms after a search, which seeks out where the model is too low
-_TAIL_WEIGHT = 8  # on the squares of the coefficients beyond the features
+# Of the validation error: the bound at a training point. Set by trial on those draws,
+# together with the next two.
+_LEAST_SHARE = 1 / 50
+# Bounds up to this many validation errors are within the calibration. It was 10 before that trial.
+_USUAL_REACH = 3
+# In median distances between training points, before a kernel gets too sure. From the same trial.
+_WIDEST_KERNEL = 12
+# Weights of the bounds on f and on its slope after a search. Raised from 1.5 and 1/3, by trial on
+# the ends of searches in those draws.
+_SEARCH_VALUE, _SEARCH_SLOPE = 2, 0.5
+# On the other terms after a search, which seeks out where the model is too low. A round margin that
+# the trials left as first chosen; it was not fitted.
+_SEARCH_GAIN = 3
+# On the squares of the coefficients beyond the features. Likewise a first choice, and not fitted.
+_TAIL_WEIGHT = 8
+# These three were set together, on searches in wells against a wall that had come back reliable
+# while several kcal/mol wrong.
 _WALL_ZONE = 0.4  # the particles next to a wall, among which a squeeze counts
 _WALL_WEIGHT, _WALL_POWER = 0.01, 6  # of the largest ln J there
+# On `grid_error`, which is derived to leading order. A safety factor, and not fitted.
 _GRID_MARGIN = 2
 
 # %% ../../../nbs/support/functionals/transferable/error_budget.ipynb #a91f7ea9

@@ -165,6 +165,9 @@ class TransferableFunctional(LearnedFunctional):
             energy[rows], derivative[rows] = pauli_and_derivative(density[rows], box, process)
         return energy, derivative
 
+    def _skips_empty_rows(self) -> bool:
+        return True
+
     def _predict(self, density: Array) -> Array:
         energy = weizsacker_energy(density)
         for rows, box, process in self._groups(density):
