@@ -169,7 +169,7 @@ class SearchInterface:
         return np.full(len(density), np.inf)
 
     def advice(self, density: Array) -> str | None:
-        """What to try instead, for densities where a search ended without being vouched for."""
+        """What to try instead, for densities where a search ended unconverged or not reliable."""
         return None
 
     def vouches(self, density: Array, potential: Array, box: BoxScaling) -> Flags | None:

@@ -58,7 +58,7 @@ _SUMS: WeakKeyDictionary[object, KernelSum] = WeakKeyDictionary()
 def distinct_rows(distances: Array) -> Indices:
     """The rows that repeat no earlier one, from squared distances (M, M).
 
-    Validation must leave repeats out: a density whose twin is in the training set is no test.
+    Validation must leave repeats out: a density whose copy is in the training set is no test.
     """
     is_repeat = np.tril(distances <= 1e-12 * distances.max(), k=-1).any(axis=1)
     return np.flatnonzero(~is_repeat)
