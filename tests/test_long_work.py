@@ -23,8 +23,8 @@ def _not_silenced(monkeypatch):
 
 @pytest.fixture
 def small_matrices(monkeypatch):
-    monkeypatch.setattr("mlkedft.functionals.gradient_fit._MOST_EQUATIONS", 900)
-    monkeypatch.setattr("mlkedft.functionals.gradient_fit._TUNING_EQUATIONS", 450)
+    monkeypatch.setattr("mlkedft.functionals.kernel.gradient_fit._MOST_EQUATIONS", 900)
+    monkeypatch.setattr("mlkedft.functionals.kernel.gradient_fit._TUNING_EQUATIONS", 450)
 
 
 @pytest.mark.slow

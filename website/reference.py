@@ -26,6 +26,8 @@ TITLES = {
     "files": "Files",
     "plots": "Plots",
 }
+# Layers that share the page of another.
+PAGE_OF = dict.fromkeys(["systems", "xc", "many_body"], "molecules")
 CONSTANTS = {"HARTREE_TO_KCAL": f"{mk.HARTREE_TO_KCAL}: kcal/mol in one hartree."}
 HEADINGS = {"param": "Parameters", "attribute": "Attributes"}
 
@@ -137,7 +139,8 @@ def main():
     layers = defaultdict(dict)
     for name in sorted(set(mk.__all__) - {"plots"}, key=str.lower):
         target = getattr(mk, name)
-        layers[home_of(name, target).__name__.split(".")[1]][name] = target
+        layer = home_of(name, target).__name__.split(".")[1]
+        layers[PAGE_OF.get(layer, layer)][name] = target
     layers["plots"] = {f"plots.{name}": getattr(mk.plots, name) for name in mk.plots.__all__}
 
     FOLDER.mkdir(exist_ok=True)
