@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: reproduce test lab docs lint bench pretrained scorecards links clean
-.PHONY: test-slow test-chapters test-install test-site
+.PHONY: test-slow test-chapters test-install test-site install-checks
 .PRECIOUS: $(VENV)/.has-%
 
 reproduce: $(VENV)/.installed
@@ -20,6 +20,7 @@ test: $(VENV)/.has-test
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -m slow
 
+# For work on a chapter. `test-install` does the same with the wheel alone.
 test-chapters: $(VENV)/.has-test
 	ls nbs/*.ipynb | $(ONE_THREAD) xargs -n 1 -P 2 $(BIN)/python tests/break_chapters.py
 
@@ -42,7 +43,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 test-install: $(VENV)/.has-test
-	$(BIN)/pytest tests/installation
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist worksteal tests/installation
 
 test-site: docs $(VENV)/.has-browser
 	$(BIN)/pytest tests/site
@@ -55,6 +56,13 @@ links: $(VENV)/.installed
 
 scorecards: $(VENV)/.installed
 	$(BIN)/python website/scorecards.py $(ARGS)
+
+# What all the checks need, in one run of pip.
+CHECK_EXTRAS := test lint docs browser
+install-checks:
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$$(echo $(CHECK_EXTRAS) | tr ' ' ,)]" $(ARGS)
+	touch $(VENV)/.installed $(CHECK_EXTRAS:%=$(VENV)/.has-%)
 
 clean:
 	rm -rf _docs reference build dist .quarto .mypy_cache .pytest_cache .ruff_cache

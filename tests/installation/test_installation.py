@@ -1,11 +1,13 @@
 """The package as a user installs it. These need git and a package index: `make test-install`."""
 
+import fcntl
 import json
 import os
 import shutil
 import subprocess
 import sys
 import tomllib
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -26,10 +28,26 @@ def run(*command, cwd, **variables):
     return done.stdout
 
 
-@pytest.fixture(scope="module")
-def repository(tmp_path_factory):
+@pytest.fixture(scope="session")
+def shared(tmp_path_factory):
+    """`shared(name, fill)`: a folder that one of pytest's workers fills for all."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def folder(name, fill):
+        with open(base / f"{name}.lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (base / f"{name}.done").exists():
+                (base / name).mkdir()
+                fill(base / name)
+                (base / f"{name}.done").touch()
+        return base / name
+
+    return folder
+
+
+def commit_a_copy(folder):
     """The checkout's files in a new repository, so that no leftover of a build can help."""
-    folder = tmp_path_factory.mktemp("repository")
     names = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=CHECKOUT)
     for name in names.split("\0"):
         if (CHECKOUT / name).is_file():
@@ -39,45 +57,51 @@ def repository(tmp_path_factory):
     run("git", "add", ".", cwd=folder)
     settings = ["-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
     run("git", *settings, "commit", "-qm", "Copy", cwd=folder)
-    return folder
 
 
 @pytest.fixture(scope="module")
-def wheel(repository, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    # By default, `build` makes the wheel from the source distribution.
-    run(sys.executable, "-m", "build", "--outdir", folder, repository, cwd=folder)
-    return next(folder.glob("*.whl"))
+def repository(shared):
+    return shared("repository", commit_a_copy)
+
+
+@pytest.fixture(scope="module")
+def wheel(shared, repository):
+    def build(folder):
+        # By default, `build` makes the wheel from the source distribution.
+        run(sys.executable, "-m", "build", "--outdir", folder, repository, cwd=folder)
+
+    return next(shared("wheel", build).glob("*.whl"))
+
+
+def install(scripts, *arguments, cwd):
+    pip = [sys.executable, "-m", "pip", "--python", scripts / "python"]
+    run(*pip, "install", "--no-compile", *arguments, cwd=cwd)
 
 
 def new_environment(folder, *requirements):
     """The bin folder of a new environment that holds these packages and their dependencies."""
-    run(sys.executable, "-m", "venv", "environment", cwd=folder)
+    run(sys.executable, "-m", "venv", "--without-pip", "environment", cwd=folder)
     scripts = folder / "environment" / "bin"
-    run(scripts / "pip", "install", "--no-compile", *requirements, cwd=folder)
+    install(scripts, *requirements, cwd=folder)
     return scripts
 
 
 @pytest.fixture(scope="module")
-def scripts(wheel):
-    scripts = new_environment(wheel.parent, wheel)
-    assert "nbdev" not in run(scripts / "pip", "list", cwd=wheel.parent)
-    return scripts
+def scripts(shared, wheel):
+    folder = shared("newest", lambda folder: new_environment(folder, wheel))
+    assert not list(folder.glob("environment/lib/*/site-packages/nbdev*"))
+    return folder / "environment" / "bin"
 
 
-def test_the_wheel_reproduces_the_paper(scripts, tmp_path):
-    run(scripts / "mlkedft", "reproduce", "--quick", cwd=tmp_path)
-    assert json.loads((tmp_path / "results" / "results.json").read_text(encoding="utf-8"))
-    assert (tmp_path / "results" / "report.html").stat().st_size > 0
-
-
-def test_the_lowest_versions_that_we_allow_run_the_study(wheel, tmp_path):
+def test_the_wheel_reproduces_the_paper_on_the_lowest_versions_that_we_allow(wheel, tmp_path):
+    """`make test` runs the same study on the newest versions."""
     bounds = tomllib.loads((CHECKOUT / "pyproject.toml").read_text("utf-8"))["project"]
     lowest = [requirement.replace(">=", "==") for requirement in bounds["dependencies"]]
     assert all("==" in requirement for requirement in lowest)
     scripts = new_environment(tmp_path, wheel, *lowest)
     run(scripts / "mlkedft", "reproduce", "--quick", cwd=tmp_path)
     assert json.loads((tmp_path / "results" / "results.json").read_text(encoding="utf-8"))
+    assert (tmp_path / "results" / "report.html").stat().st_size > 0
     run(scripts / "mlkedft", "molecule", "Li", "H", "--scan", "2", "4", cwd=tmp_path)
     # Without sight of NumPy's own BLAS, results would depend on the number of workers.
     script = "import numpy, threadpoolctl; assert threadpoolctl.threadpool_info()"
@@ -85,11 +109,9 @@ def test_the_lowest_versions_that_we_allow_run_the_study(wheel, tmp_path):
 
 
 @pytest.mark.parametrize("chapter", sorted(CHECKOUT.glob("nbs/*.ipynb")), ids=lambda p: p.stem)
-def test_a_downloaded_chapter_runs_with_the_wheel_alone(scripts, chapter, tmp_path):
-    cells = json.loads(chapter.read_text("utf-8"))["cells"]
-    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
-    (tmp_path / "chapter.py").write_text("\n\n".join(code), "utf-8")
-    run(scripts / "python", "chapter.py", cwd=tmp_path, MPLBACKEND="Agg")
+def test_a_chapter_runs_with_the_wheel_alone_and_checks_its_functions(scripts, chapter, tmp_path):
+    downloaded = shutil.copy(chapter, tmp_path)
+    run(scripts / "python", "-P", CHECKOUT / "tests/break_chapters.py", downloaded, cwd=tmp_path)
 
 
 def test_the_commands_chain_from_the_wheel(scripts, tmp_path):
@@ -105,17 +127,17 @@ def test_the_commands_chain_from_the_wheel(scripts, tmp_path):
         assert found["largest_energy_error_kcal"] < 1
 
 
-def test_an_install_from_a_git_url_runs(scripts, repository, tmp_path):
-    target, work = tmp_path / "packages", tmp_path / "work"
-    work.mkdir()
-    url = f"git+{repository.as_uri()}"
-    run(scripts / "pip", "install", "--no-deps", "--target", target, url, cwd=work)
-    where = run(
-        scripts / "python", "-c", "import mlkedft; print(mlkedft)", cwd=work, PYTHONPATH=str(target)
+def test_an_install_from_a_git_url_equals_the_wheel(scripts, repository, wheel, tmp_path):
+    target = tmp_path / "packages"
+    install(scripts, "--no-deps", "--target", target, f"git+{repository.as_uri()}", cwd=tmp_path)
+    files = [path for path in (target / "mlkedft").rglob("*") if path.is_file()]
+    with zipfile.ZipFile(wheel) as packed:
+        names = [name for name in packed.namelist() if name.startswith("mlkedft/")]
+        assert sorted(names) == sorted(path.relative_to(target).as_posix() for path in files)
+        assert not [name for name in names if packed.read(name) != (target / name).read_bytes()]
+    assert "mlkedft" in run(
+        target / "bin" / "mlkedft", "--version", cwd=tmp_path, PYTHONPATH=str(target)
     )
-    assert str(target) in where
-    run(target / "bin" / "mlkedft", "reproduce", "--quick", cwd=work, PYTHONPATH=str(target))
-    assert (work / "results" / "results.json").exists()
 
 
 READ_ONLY_CHECK = """

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import threading
-from functools import partial
+from functools import cache, partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -61,16 +61,13 @@ def page(browser, address):
     """A tab that reaches only the site, and fails on any error it meets."""
     problems = []
 
-    def answer(route):
-        url = route.request.url
-        if url.startswith(address):
-            route.continue_()
-        else:
-            problems.append(f"outside request: {url}")
-            route.abort()
+    def refuse(route):
+        problems.append(f"outside request: {route.request.url}")
+        route.abort()
 
     with browser.new_context(base_url=address, viewport=DESKTOP) as context:
-        context.route("**/*", answer)
+        # With a pattern, the site's own requests do not each make a round trip through Python.
+        context.route(re.compile(f"^(?!{re.escape(address)})"), refuse)
         page = context.new_page()
         page.on("pageerror", lambda error: problems.append(str(error)))
         page.on("response", lambda reply: reply.status < 400 or problems.append(reply.url))
@@ -78,15 +75,21 @@ def page(browser, address):
     assert not problems
 
 
+@cache  # every page has the sidebar's hundreds of links
+def leads_somewhere(url):
+    parts = urlsplit(url)
+    target = SITE / unquote(parts.path).lstrip("/")
+    target = target / "index.html" if target.is_dir() else target
+    anchor = f'id="{unquote(parts.fragment)}"'.encode() if parts.fragment else b""
+    return target.is_file() and anchor in target.read_bytes()
+
+
 def broken_links(page, address):
-    for url in set(page.eval_on_selector_all("a[href]", "links => links.map(a => a.href)")):
-        if url.startswith(address):
-            parts = urlsplit(url)
-            target = SITE / unquote(parts.path).lstrip("/")
-            target = target / "index.html" if target.is_dir() else target
-            anchor = f'id="{unquote(parts.fragment)}"'.encode() if parts.fragment else b""
-            if not target.is_file() or anchor not in target.read_bytes():
-                yield url
+    # One text crosses from the browser much faster than a list.
+    urls = page.evaluate("[...document.querySelectorAll('a[href]')].map(a => a.href).join('\\n')")
+    return [
+        url for url in set(urls.split("\n")) if url.startswith(address) and not leads_somewhere(url)
+    ]
 
 
 PROSE = """() => {
@@ -107,7 +110,7 @@ FIGURE_WIDTHS = "all => all.map(image => +image.getAttribute('width') || image.n
 def test_page(page, address, source):
     page.goto(page_of(source))
     expect(page.locator("main h1")).to_have_count(1)
-    assert not list(broken_links(page, address))
+    assert not broken_links(page, address)
 
     assert page.locator("main .math, main merror").count() == 0  # TeX that did not become MathML
     assert page.title().startswith(page.locator("main h1").text_content().strip())
