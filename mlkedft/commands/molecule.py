@@ -27,7 +27,7 @@ _N_DISTANCES = 29
 _N_FORCES = 12  # printed; JSON has them all
 _PARTS = ("kinetic", "external", "hartree", "exchange_correlation", "interaction")
 _QUANTITIES = ("energy", *(f"{part}_energy" for part in _PARTS), "nuclear_repulsion")
-_QUANTITIES += ("highest_level", "forces", "n_iterations", "converged", "reliable")
+_QUANTITIES += ("highest_level", "gap", "dipole", "forces", "n_iterations", "converged", "reliable")
 
 # %% ../../nbs/support/commands/molecule.ipynb #00b4c8c4
 def _nuclei(words: list[str]) -> list[float | str]:
@@ -53,6 +53,11 @@ def _nuclei(words: list[str]) -> list[float | str]:
     return [nucleus for nucleus, count in groups for _ in range(count)]
 
 
+def _count(word: str) -> float:
+    number = float(word)
+    return int(number) if number.is_integer() else number
+
+
 def add_arguments(command: ArgumentParser) -> None:
     """Add the arguments of `mlkedft molecule`."""
     add = command.add_argument
@@ -67,14 +72,16 @@ def add_arguments(command: ArgumentParser) -> None:
     add(
         "--method",
         choices=_METHODS,
-        help="both is the first two, and exact is for two electrons (default: orbital-free, or "
-        "kohn-sham with --break-symmetry)",
+        help="both is the first two (default: orbital-free, or kohn-sham with --break-symmetry)",
     )
     options.add_model(command, "links")
     command.set_defaults(model=None)
-    add("--n-electrons", type=int, metavar="N", help="(default: as many as make it neutral)")
-    add("--n-unpaired", type=int, metavar="U", help="(default: 0 or 1)")
+    add("--n-electrons", type=_count, metavar="N", help="also a fraction (default: neutral)")
+    add("--n-unpaired", type=_count, metavar="U", help="(default: as few as can be)")
     add("--interaction", choices=("exponential", "soft-coulomb"), default="exponential")
+    add("--softening", type=float, metavar="A", help="of soft-coulomb, in bohr (default: 1)")
+    add("--field", type=float, metavar="F", help="a uniform electric field, in hartree per bohr")
+    add("--xc", metavar="NAME", help="lda (the default), exchange or none")
     add("--break-symmetry", action="store_true", help="let the spins differ, in Kohn–Sham")
     add("--max-iterations", type=int, metavar="K", help="give up after K iterations")
     options.add_jobs(command)
@@ -90,6 +97,7 @@ def _solver_options(arguments: Namespace) -> dict[str, dict[str, Any]]:
     for flag, is_given, is_used in [
         ("--model", arguments.model is not None, "orbital-free" in settings),
         ("--break-symmetry", arguments.break_symmetry, chosen == "kohn-sham"),
+        ("--xc", arguments.xc is not None, chosen != "exact"),
         ("--max-iterations", arguments.max_iterations is not None, chosen != "exact"),
     ]:
         if is_given and not is_used:
@@ -100,18 +108,27 @@ def _solver_options(arguments: Namespace) -> dict[str, dict[str, Any]]:
         settings["orbital-free"]["functional"] = read_model(arguments.model)
     if arguments.break_symmetry:
         settings["kohn-sham"]["break_symmetry"] = True
-    if arguments.max_iterations is not None:
-        for each in settings.values():
-            each["max_iterations"] = arguments.max_iterations
+    for name in ("xc", "max_iterations"):
+        if (value := getattr(arguments, name)) is not None:
+            for each in settings.values():
+                each[name] = value
     return settings
 
 
-def _electrons(source: object) -> dict[str, Any]:
-    return {name: getattr(source, name) for name in ("n_electrons", "n_unpaired", "interaction")}
+def _electrons(arguments: Namespace) -> dict[str, Any]:
+    given = {
+        name: getattr(arguments, name) for name in ("n_electrons", "n_unpaired", "interaction")
+    }
+    if arguments.softening is not None:
+        if arguments.interaction != "soft-coulomb":
+            raise ValueError("--softening goes with --interaction soft-coulomb.")
+        given["interaction"] = mk.SoftCoulomb(arguments.softening)
+    return given
 
 
 def _described(system: "mk.ElectronSystem") -> dict[str, Any]:
-    return {"formula": system.formula} | _electrons(system)
+    described = {name: getattr(system, name) for name in ("formula", "n_electrons", "n_unpaired")}
+    return described | {"interaction": system.pair_interaction.name}
 
 
 def _key(method: str, name: str, found: dict[str, Any]) -> str:
@@ -174,9 +191,10 @@ def _one_energy(
 
     if arguments.points is not None:
         raise ValueError("--points goes with --scan.")
-    system = mk.molecule(arguments.nuclei, _positions(arguments), **_electrons(arguments))
+    positions, field = _positions(arguments), arguments.field or 0.0
+    system = mk.molecule(arguments.nuclei, positions, field=field, **_electrons(arguments))
     found = {method: METHODS[method](system, **given) for method, given in settings.items()}
-    summary = _described(system) | {"positions": system.positions}
+    summary = _described(system) | {"positions": system.positions, "field": field}
     curves = {"potential": system.potential[None]}
     for method, result in found.items():
         known = [name for name in _QUANTITIES if hasattr(result, name)]
@@ -206,6 +224,10 @@ def _scan(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "Finding
     from mlkedft.commands.output import Findings, error_summary
     from mlkedft.molecules.binding import MAX_DISTANCES
 
+    if arguments.field is not None:
+        raise ValueError(
+            "--field does not go with --scan: in a field, far atoms have no set energy."
+        )
     count = _N_DISTANCES if arguments.points is None else arguments.points
     if not 2 <= count <= MAX_DISTANCES:
         raise ValueError(f"--points must lie between 2 and {MAX_DISTANCES}, found {count}.")
@@ -225,7 +247,7 @@ def _scan(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "Finding
         columns[_key(method, "energy", found)] = curve.energies
         columns[_key(method, "converged", found)] = curve.converged
         if method == "orbital-free":
-            columns["reliable"] = np.array([vars(each)["reliable"] for each in curve.results])
+            columns["reliable"] = curve.reliable
         summary[_key(method, "bond_length", found)] = curve.bond_length
         summary[_key(method, "depth_kcal", found)] = curve.depth * mk.HARTREE_TO_KCAL
         summary[_key(method, "wavenumber", found)] = curve.wavenumber

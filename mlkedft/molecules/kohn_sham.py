@@ -7,7 +7,7 @@ __all__ = ['solve_kohn_sham']
 
 # %% ../../nbs/support/molecules/kohn_sham.ipynb #676ee1b1
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import overload
@@ -16,11 +16,11 @@ import numpy as np
 
 from ..exact.ground_states import GroundStates, solve_quietly
 from .iteration import Iteration, KohnShamMap
-from .mixing import LOWEST_TEMPERATURE, iterate
+from .mixing import LOWEST_TEMPERATURE, descend, iterate
 from .results import KohnShamResult
 from ..systems.electron_system import ElectronSystem
 from ..systems.grids import ALLOWED_ERROR
-from ..systems.judgement import UNBOUND_LEVEL, Doubts, doubts_about, solve_systems
+from ..systems.judgement import UNBOUND_LEVEL, Doubts, about, doubts_about, solve_systems
 from ..systems.start import Start, first_guess, given_start
 from ..utils.checks import Array, positive_number, whole_number
 from ..utils.progress import progress
@@ -57,6 +57,8 @@ def _occupied(
 
 # %% ../../nbs/support/molecules/kohn_sham.ipynb #d4e14cf4
 _LEAST_HARDNESS = 0.05  # hartree; a quarter of that of lithium, the softest atom here
+_THIN = 0.05  # hartree of kinetic energy an electron, which is half of that in hydrogen
+_Method = Callable[[KohnShamMap, Array, float], Iterator[Iteration]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +72,12 @@ class _Loop:
     max_iterations: int
     keep_iterations: bool
 
-    def _run(self, equations: KohnShamMap, start: Array) -> KohnShamResult:
+    def _run(
+        self, equations: KohnShamMap, start: Array, method: _Method = iterate
+    ) -> KohnShamResult:
         system, history, residuals, screenings = equations.system, [], [], []
         with progress("Kohn–Sham iterations") as step:
-            for last in islice(iterate(equations, start, self.tolerance), self.max_iterations):
+            for last in islice(method(equations, start, self.tolerance), self.max_iterations):
                 history.append(last.energy)
                 residuals.append(last.residual)
                 if self.keep_iterations:
@@ -106,12 +110,22 @@ class _Loop:
             start = given_start(self.initial_density, system, self.break_symmetry)
         equations = KohnShamMap(system, self.xc, not np.array_equal(*start))
         found = self._run(equations, start)
+        is_thin = found.kinetic_energy < _THIN * system.n_electrons and all(system.spin_counts)
+        if (is_thin and len(equations.counts) == 2) or _has_passed_lower(found):
+            other = self._run(equations, start, descend)
+            if other.converged and not (found.converged and found.energy < other.energy + 1e-10):
+                found = other
         if self.break_symmetry and not system.n_unpaired and found.converged:
             # Just before it becomes the ground state, parted spins are already a local minimum.
             shared = self._run(KohnShamMap(system, self.xc, False), start)
             if shared.converged and shared.energy < found.energy + 1e-10:
                 found = shared
         return found, equations.screening.doubts(found.spin_densities) | _doubts(found)
+
+
+def _has_passed_lower(result: KohnShamResult) -> bool:
+    """Whether it converged above an earlier iteration, each of which bounds the ground state."""
+    return result.converged and result.energy > result.history.min() + ALLOWED_ERROR
 
 
 def _doubts(result: KohnShamResult) -> Doubts:
@@ -128,6 +142,11 @@ def _doubts(result: KohnShamResult) -> Doubts:
     if system.n_electrons * result.residuals[-1] ** 2 / _LEAST_HARDNESS > ALLOWED_ERROR:
         doubts["tolerance"] = (
             f"The loop stopped short of the minimum. {residual} Lower the tolerance."
+        )
+    if _has_passed_lower(result):
+        doubts["lower"] = (
+            f"The loop ended in a local minimum, {about(result.energy - result.history.min())} "
+            "above a state that it had passed. Try another initial_density."
         )
     if [len(shares) for shares in result.occupations] != [*map(math.ceil, system.spin_counts)]:
         doubts["whole"] = (

@@ -13,9 +13,10 @@ from typing import Literal
 
 import numpy as np
 
-from ..exact.grid import BoxScaling
+from ..exact.grid import CHEMICAL_ACCURACY, BoxScaling
 from ..functionals.interface import SearchInterface
-from .amplitude import amplitude_search, derivative_mismatch
+from .amplitude import Problem, amplitude_search, derivative_mismatch
+from .basins import best_transfer, level_by_counting, may_have_basins
 from .guarded import GuardedSearch
 from .local_pca import LocalPCA, densities_of_count
 from .projected import ProjectedSearch
@@ -63,6 +64,30 @@ class Method:
                 ends, functional.unit_energy(ends), potential[verdict], box
             )
         return verdict
+
+    def has_ended(
+        self,
+        functional: SearchInterface,
+        density: Array,
+        potential: Array,
+        box: BoxScaling,
+        is_loose: bool,
+    ) -> Flags:
+        """Whether no more steps, and no move between basins, would gain a tenth of a kcal/mol.
+
+        Steps are tried only if the tolerance `is_loose`. The searches that are confined to their
+        training data have other checks.
+        """
+        gain, spacing = np.zeros(len(density)), 1 / (self.n_points - 1)
+        if self.kind == "free" and len(density):
+            if is_loose:
+                problem = Problem([functional], potential, [self.n_particles])
+                gain = problem.remaining_gain(density[:, None])
+            for row in np.flatnonzero(may_have_basins(density, potential, spacing)):
+                highest = level_by_counting(potential[row, 1:-1], self.n_particles - 1, spacing)
+                move = best_transfer(density[row], potential[row], highest, spacing)
+                gain[row] += move.gain if move else 0
+        return box.energy(gain) < CHEMICAL_ACCURACY / 10
 
     def advice(self, functional: SearchInterface, n_iterations: int) -> str:
         """What to do about a search that ended unconverged after `n_iterations` steps."""

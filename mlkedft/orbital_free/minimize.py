@@ -17,7 +17,13 @@ from ..exact.grid import BoxScaling, Grid
 from ..functionals.base import as_base_functional
 from ..functionals.interface import Functional, SearchInterface
 from .local_pca import LocalPCA
-from .method import NO_PROJECTION, NOT_RELIABLE, Method, choose_method
+from mlkedft.orbital_free.method import (
+    NO_PROJECTION,
+    NOT_RELIABLE,
+    STOPPED_SHORT,
+    Method,
+    choose_method,
+)
 from .result import SearchResult, SearchWarning
 from ..utils import checks
 from ..utils.checks import Array, Flags
@@ -43,6 +49,9 @@ def _unit_starts(given: ArrayLike, potential: Array, n_particles: int, box: BoxS
     return np.broadcast_to(start * (n_particles / counts[:, None]), potential.shape)
 
 # %% ../../nbs/support/orbital_free/minimize.ipynb #c89a4388
+_TIGHT = 1e-6  # a free search's tolerance that leaves an error of about 1e-12 of T
+
+
 def _search_batch(
     method: Method,
     options: dict[str, Any],
@@ -50,8 +59,8 @@ def _search_batch(
     potential: Array,
     start: Array | None,
     box: BoxScaling,
-) -> tuple[Array, Array, Array, Flags, Flags, Flags, list[Array]]:
-    """Densities, T, E, which converged, which are reliable, which are doubted, and histories."""
+) -> tuple[Array, Array, Array, Flags, Flags, Flags, Flags, list[Array]]:
+    """Densities, T, E, which converged, are reliable, are doubted and stopped short; histories."""
     asked, potential = as_base_functional(functional).for_search(box), box.unit_energy(potential)
     with np.errstate(all="ignore"):  # a search that overflows is reported as unconverged
         density, converged, history = method.search(
@@ -60,12 +69,17 @@ def _search_batch(
         kinetic = asked.unit_energy(density)
         converged &= np.isfinite(kinetic)
         verdict = method.verdict(asked, density, potential, box)
-    reliable = converged & (False if verdict is None else verdict)
-    doubtful = converged & ~reliable & (verdict is not None)
+        reliable = converged & (False if verdict is None else verdict)
+        doubtful = converged & ~reliable & (verdict is not None)
+        is_loose = options.get("tolerance", 0) > _TIGHT
+        ends = density[reliable], potential[reliable]
+        short = reliable.copy()
+        short[reliable] = ~method.has_ended(asked, *ends, box, is_loose)
+        reliable &= ~short
     total = kinetic + Grid(density.shape[1]).integrate(density * potential)
     energies = box.energy(kinetic), box.energy(total)
     history = [box.energy(row) for row in history]
-    return box.density(density), *energies, converged, reliable, doubtful, history
+    return box.density(density), *energies, converged, reliable, doubtful, short, history
 
 # %% ../../nbs/support/orbital_free/minimize.ipynb #94d7719d
 def _forgotten_box(functional: SearchInterface) -> str | None:
@@ -80,7 +94,7 @@ def _forgotten_box(functional: SearchInterface) -> str | None:
 
 
 def _complaints(
-    result: SearchResult, doubtful: Flags, functional: SearchInterface, method: Method
+    result: SearchResult, doubtful: Flags, short: Flags, functional: SearchInterface, method: Method
 ) -> list[str]:
     def subject(flags: Flags) -> str:
         if len(result) == 1:
@@ -93,8 +107,12 @@ def _complaints(
         complaints.append(f"{subject(failed)} did not converge. {advice}")
     if doubtful.any():
         complaints.append(f"{subject(doubtful)} {NOT_RELIABLE}")
+    if short.any():
+        complaints.append(f"{subject(short)} {STOPPED_SHORT}")
     if complaints:
-        ends = result.density[np.flatnonzero(failed | doubtful)[:100]] * result.grid.box_length
+        ends = (
+            result.density[np.flatnonzero(failed | doubtful | short)[:100]] * result.grid.box_length
+        )
         with np.errstate(all="ignore"):
             complaints.append(functional.advice(ends[np.isfinite(ends).all(axis=1)]) or "")
     return complaints
@@ -196,7 +214,7 @@ def minimize_energy(
     search = partial(_search_batch, method, options, functional)
     outcomes = run_tasks(search, tasks, n_jobs=n_jobs, description="Searching")
     *columns, histories = zip(*outcomes, strict=True)
-    density, kinetic, energy, converged, reliable, doubtful = map(np.concatenate, columns)
+    density, kinetic, energy, converged, reliable, doubtful, short = map(np.concatenate, columns)
     history = tuple(row for batch in histories for row in batch)
     lacks_projection = not is_projected and asked.needs_projection()
     forgotten = _forgotten_box(asked) if box_length is None else None
@@ -214,7 +232,7 @@ def minimize_energy(
     )
     messages = [forgotten, asked.caveat(grid.n_points, n_particles)]
     messages += (
-        [NO_PROJECTION] if lacks_projection else _complaints(result, doubtful, asked, method)
+        [NO_PROJECTION] if lacks_projection else _complaints(result, doubtful, short, asked, method)
     )
     if any(messages):
         warnings.warn(" ".join(filter(None, messages)), SearchWarning, stacklevel=2)

@@ -8,11 +8,8 @@ __all__ = ['Exchange', 'Correlation', 'tabulated_exchange', 'LocalXC']
 # %% ../../nbs/support/xc/local.ipynb #42bfb525
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
-from scipy.integrate import cumulative_simpson, quad
-from scipy.interpolate import CubicSpline
 
 from ..exact.grid import Grid
 from ..systems.electron_system import ElectronSystem
@@ -31,24 +28,31 @@ _GASES: dict[str, tuple[Exchange, Correlation]] = {
 }
 
 # %% ../../nbs/support/xc/local.ipynb #3feddc15
+def _cosine_transform(interaction: Interaction, waves: Array) -> Array:
+    """∫₀^∞ w(u) cos(ku) du for each k of `waves`, by Gauss's rule on pieces of ku."""
+    # The pieces double up to the cosine's first zero, and then go from zero to zero.
+    edges = np.pi * np.concatenate([[0], 0.5 ** np.arange(26, 0, -1), np.arange(1.5, 25)])
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    halves = np.diff(edges)[:, None] / 2
+    phases = edges[:-1, None] + halves * (1 + nodes)
+    pieces = (interaction.pair(phases / waves[:, None, None]) * np.cos(phases) * halves) @ weights
+    sums = pieces.cumsum(axis=1)
+    for _ in range(16):  # the sums swing about their limit, which repeated means close in on
+        sums = (sums[:, 1:] + sums[:, :-1]) / 2
+    return np.asarray(sums[:, -1] / waves)
+
+
 def tabulated_exchange(interaction: Interaction) -> Exchange:
     """The exchange of the unpolarized gas, for an interaction that dies away."""
+    from scipy.interpolate import CubicSpline  # a slow import, which the LDA does without
 
-    def pair(distance: float) -> float:
-        return float(interaction.pair(np.array([distance]))[0])
-
-    def transform(wave: float) -> float:
-        # Pieces that double in length resolve the short range, however long the wave is.
-        edges = [0, *np.geomspace(1, max(10 / wave, 30), 6) * interaction.scales[0], np.inf]
-        pieces = pairwise(edges)
-        return sum(quad(pair, *ends, weight="cos", wvar=wave, full_output=1)[0] for ends in pieces)
-
-    logs = np.linspace(np.log(1e-5), np.log(1e3), 185)
+    logs = np.linspace(np.log(1e-6), np.log(1e3), 280)
     densities = np.exp(logs)
-    bends = -np.array([transform(np.pi * density) for density in densities])
+    bends = -_cosine_transform(interaction, np.pi * densities)
     first = bends[0] * densities[0]
-    potentials = cumulative_simpson(bends * densities, x=logs, initial=first)
-    energies = cumulative_simpson(potentials * densities, x=logs, initial=first * densities[0] / 2)
+    potentials = first + CubicSpline(logs, bends * densities).antiderivative()(logs)
+    energies = CubicSpline(logs, potentials * densities).antiderivative()(logs)
+    energies += first * densities[0] / 2
     # The potential is the slope of the same curve that gives the energy, so the two match exactly.
     per_electron = CubicSpline(np.append(0, densities), np.append(0, energies / densities))
     return lambda n: (n * per_electron(n), per_electron(n) + n * per_electron(n, 1))
