@@ -1823,6 +1823,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'mlkedft/orbital_free/basins.py'),
                                              'mlkedft.orbital_free.basins._basins': ( 'support/orbital_free/basins.html#_basins',
                                                                                       'mlkedft/orbital_free/basins.py'),
+                                             'mlkedft.orbital_free.basins._count_levels': ( 'support/orbital_free/basins.html#_count_levels',
+                                                                                            'mlkedft/orbital_free/basins.py'),
                                              'mlkedft.orbital_free.basins._puddle': ( 'support/orbital_free/basins.html#_puddle',
                                                                                       'mlkedft/orbital_free/basins.py'),
                                              'mlkedft.orbital_free.basins.best_transfer': ( 'support/orbital_free/basins.html#best_transfer',

@@ -64,7 +64,7 @@ class _End:
     def transfer(self) -> Transfer | None:
         """The densities after the best move between basins, if it is worth half a kcal/mol."""
         channels, best = self.channels, None
-        if not np.isfinite(self.history[-1]):
+        if not np.isfinite(self.history[-1] + self.potentials.sum()):
             return None
         scale, spacing = channels.box.box_length**2, 1 / (self.density.shape[1] - 1)
         hardness = _HARDNESS * channels.system.pair_interaction.repulsion_at_contact * scale
@@ -167,7 +167,7 @@ class _Search:
         return end
 
     def _highest_level(self, end: _End, kinetic: Array) -> float:
-        if not np.isfinite(kinetic).all():
+        if not np.isfinite(kinetic.sum() + end.potentials.sum()):
             return np.nan
         channels, levels = self.channels, []
         energies = kinetic + np.vecdot(end.density, end.potentials) / (end.density.shape[1] - 1)
@@ -196,7 +196,7 @@ class _Search:
             exchange_correlation_energy=terms.exchange_correlation,
             xc=self.given.xc.name,
             xc_potentials=terms.xc_potentials[[0, -1]],
-            highest_level=self._highest_level(end, kinetic + 0 * end.history[-1]),
+            highest_level=self._highest_level(end, kinetic),
             converged=end.converged and bool(np.isfinite(kinetic).all()),
             n_iterations=len(end.history) - 1,
             history=self.box.energy(end.history) + channels.system.nuclear_energy,

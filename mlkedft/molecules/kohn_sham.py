@@ -15,7 +15,7 @@ from typing import overload
 import numpy as np
 
 from ..exact.ground_states import GroundStates, solve_quietly
-from .iteration import Iteration, KohnShamMap
+from .iteration import Iteration, KohnShamMap, fermi_occupations
 from .mixing import LOWEST_TEMPERATURE, descend, iterate
 from .results import KohnShamResult
 from ..systems.electron_system import ElectronSystem
@@ -47,11 +47,8 @@ def _occupied(
     """The occupied levels and their occupations, for spin up and spin down."""
     levels, occupations = [np.empty(0)] * 2, [np.empty(0)] * 2
     for row, channel in enumerate(iteration.channels):
-        shares, cold = (
-            channel.occupations,
-            np.clip(counts[row] - np.arange(len(channel.levels)), 0, 1),
-        )
-        shares = cold.astype(np.float64) if np.abs(shares - cold).max() < 1e-9 else shares.round(9)
+        shares, cold = channel.occupations, fermi_occupations(channel.levels, counts[row], 0)
+        shares = cold if np.abs(shares - cold).max() < 1e-9 else shares.round(9)
         levels[row], occupations[row] = channel.levels[shares > 0], shares[shares > 0]
     return (levels[0], levels[len(counts) - 1]), (occupations[0], occupations[len(counts) - 1])
 

@@ -10,24 +10,42 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dptsv, dstebz
+from scipy.linalg.lapack import dptsv
 
 from ..utils.checks import Array, Flags
+from ..utils.compiled import compiled_in_place
 
-# %% ../../nbs/support/orbital_free/basins.ipynb #eaec45db
+# %% ../../nbs/support/orbital_free/basins.ipynb #5ed627ab
+_LANES = 16
+
+
+@compiled_in_place
+def _count_levels(heights: Array, energies: Array, inverse_ratios: Array, counts: Array) -> None:
+    """Adds the levels below each of `energies` to `counts`. All energies are in units of 6/h²."""
+    for height in heights:
+        for lane in range(_LANES):
+            ratio = 12 / (1 + energies[lane] - height) - 10 - inverse_ratios[lane]
+            inverse_ratios[lane] = 1 / ratio
+            counts[lane] += 1.0 if ratio < 0 else 0.0
+
+
 def level_by_counting(potential: Array, index: int, spacing: float) -> float:
     """Level number `index`, from 0, of a `potential` that is given between its walls."""
     if index >= len(potential):
         return np.inf
-    level, hopping = float(potential.min()), 0.5 / spacing**2
-    neighbors = np.full(max(len(potential) - 1, 1), -1.0)
-    for is_second in False, True:
-        height = np.minimum((potential - level) / hopping, 6 if is_second else 1e4)
-        diagonal = 2 + height / (1 - is_second * height / 12)
-        accuracy = 1e-4 * ((index + 1) / len(potential)) ** 2  # of the flat box's level
-        found = dstebz(diagonal, neighbors, 2, 0, 0, index + 1, index + 1, accuracy, "B")[1]
-        level += hopping * float(found[0])
-    return level
+    unit, bottom = 6 / spacing**2, potential.min()
+    heights = np.minimum(
+        (potential - bottom) / unit, 0.999
+    )  # as good as a wall, and w stays positive
+    flat = (np.pi * (index + 1) / (len(potential) + 1)) ** 2 / 12  # that level of an empty box
+    low, high = flat / 2, flat + heights.max()
+    while high - low > 1e-5 * high:
+        energies = low + (high - low) / (_LANES + 1) * np.arange(_LANES + 2)
+        inverse_ratios, counts = np.zeros((2, _LANES))
+        _count_levels(heights, energies[1:-1], inverse_ratios, counts)
+        n_below = np.count_nonzero(counts <= index)
+        low, high = energies[n_below : n_below + 2]
+    return float(bottom + unit * (low + high) / 2)
 
 # %% ../../nbs/support/orbital_free/basins.ipynb #a6d25150
 _THICK = 5.0  # ∫√(2(v − ε)) dx of a barrier; less than a hundredth of an amplitude passes

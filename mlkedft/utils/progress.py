@@ -46,6 +46,9 @@ def progress(
             announce(f"{description}: {count}{', ' * bool(note)}{note}")
             last_line = time.monotonic()
 
-    options = {"delay": delay, "miniters": 1, "leave": False, "disable": not has_bar}
+    if not has_bar:  # even a disabled bar takes a thirtieth of a small molecule's time
+        yield step
+        return
+    options = {"delay": delay, "miniters": 1, "leave": False}
     with tqdm(desc=description, total=total, unit="step", **options) as bar:  # type: ignore[call-overload]
         yield step
