@@ -159,3 +159,9 @@ def test_save_respects_write_protection_also_for_root(tmp_path, tmp_path_factory
     for path in (tmp_path / "kept.npz", link, tmp_path / "locked" / "new.npz"):
         with pytest.raises(PermissionError, match=path.name):
             mk.save(mk.VonWeizsacker(), path)
+
+
+@pytest.mark.parametrize("method", ["orbital-free", "kohn-sham", "both", "exact"])
+def test_a_scan_past_the_limit_is_refused_before_any_system_is_built(mlkedft, monkeypatch, method):
+    monkeypatch.setattr(mk.ElectronSystem, "__post_init__", lambda _: pytest.fail("It was built."))
+    assert "limit" in mlkedft(f"molecule H H --scan 1 1e5 --points 10000 --method {method}", 2)

@@ -6,17 +6,15 @@
 __all__ = ['Reading', 'runs_along_rows', 'interpret']
 
 # %% ../../nbs/support/files/columns.ipynb #f05f7ca0
-import re
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from ..exact.grid import Grid
+from .conversion import column_sizes, doubt_sizes, unit_of
 from .names import column_role, split_name
 from .positions import check_box_length, grid_through, is_even, resembles_positions
 from .tables import Table, counts_rows
-from .units import ATOMIC, HOW_TO_STATE, mentioned_units, plain_spelling, unit_sizes
 from ..utils.checks import Array, lowest_allowed, potential_rows
 from ..utils.orientation import FEWEST_POINTS, resembles_density, roughness, starts_with_jump
 
@@ -219,74 +217,6 @@ def _check_without_positions(table: Table, column: int, quantity: str) -> None:
             raise ValueError(f"{doubt} Fill in the second column, or name the first '{quantity}'.")
         table.doubts.append(f"{doubt} It was read as the {quantity}.")
 
-# %% ../../nbs/support/files/columns.ipynb #96793976
-def _unit_of(table: Table, column: int, kind: str, stated: dict[str, str]) -> str:
-    """The unit of a column, or "" if nobody gives one."""
-    if kind in stated or not table.names:
-        return stated.get(kind, "")
-    name = table.names[column]
-    unit = split_name(name)[1]
-    is_subscript = re.search(r"_[KJ]$", name)  # V_K may be one of several potentials
-    if unit and (kind not in unit_sizes(unit) or is_subscript):
-        raise ValueError(
-            f"the unit {unit!r:.40} in the column name {name!r:.60} is unknown or doubtful as a "
-            f"unit of {kind}. {HOW_TO_STATE}"
-        )
-    return unit
-
-
-def _sizes(
-    table: Table, x_column: int | None, columns: list[int], kind: str, stated: dict[str, str]
-) -> tuple[float, Array, str]:
-    """The sizes of the units of x and of each column of values, and the conversion in words."""
-    x_unit = (
-        stated.get("length", "")
-        if x_column is None
-        else _unit_of(table, x_column, "length", stated)
-    )
-    units = [_unit_of(table, column, kind, stated) for column in columns]
-    x_size = unit_sizes(x_unit or "bohr")["length"]
-    default = (1 / x_size, f"1/{x_unit or 'bohr'}") if kind == "density" else (1.0, ATOMIC[kind])
-    sizes = {unit: unit_sizes(unit)[kind] if unit else default[0] for unit in dict.fromkeys(units)}
-
-    noun = "the density" if kind == "density" else "the potential"
-    steps = [f"x from {x_unit} to bohr"] * (x_size != 1)
-    steps += [f"{noun} from {u} to {ATOMIC[kind]}" for u, size in sizes.items() if u and size != 1]
-    conversion = f"converted {' and '.join(steps)}." if steps else ""
-    if steps and x_column is not None and not x_unit:
-        conversion += " No unit is given for x, so it was taken as bohr."
-    if steps and "" in sizes:
-        conversion += f" Values without a unit were taken as {default[1]}."
-
-    is_open = {"length": x_column is not None and not x_unit, kind: "" in sizes}
-    is_open["length"] |= kind == "density" and "" in sizes and not x_unit
-    for number, text in table.notes:  # the header among them, less the units taken from it
-        rest = reduce(lambda line, unit: line.replace(unit, ""), sizes, plain_spelling(text[:1000]))
-        if found := [unit for of, unit in mentioned_units(rest) if is_open.get(of)]:
-            table.doubts.append(
-                f"line {number} mentions {' and '.join(dict.fromkeys(found))}, but only a column's "
-                f"name sets its unit, so atomic units were assumed. {HOW_TO_STATE}"
-            )
-            break
-    return x_size, np.array([sizes[unit] for unit in units]), conversion
-
-# %% ../../nbs/support/files/columns.ipynb #3dfede77
-_SHORTEST_BOX, _WEAKEST_POTENTIAL = 1e-3, 1e-9  # bohr; hartree, in a box of 1 bohr or less
-
-
-def _check_sizes(table: Table, grid: Grid, energies: Array | None, is_x_open: bool) -> None:
-    """Doubt the positions, and the `energies` if given, for which nobody has named a unit."""
-    odd = [f"x spans only {grid.box_length:.3g}"] * (is_x_open and grid.box_length < _SHORTEST_BOX)
-    if energies is not None:
-        largest = max(float(energies.max()), -float(energies.min()))
-        if 0 < largest < _WEAKEST_POTENTIAL / max(grid.box_length, 1) ** 2:
-            odd.append(f"the potential reaches only {largest:.3g}")
-    if odd:
-        table.doubts.append(
-            f"{' and '.join(odd)}, as if in SI or CGS units, but atomic units were assumed. "
-            "State the units, as in units='m,J' or --units m,J."
-        )
-
 # %% ../../nbs/support/files/columns.ipynb #e7aedb53
 def interpret(
     table: Table, quantity: str, stated: dict[str, str], box_length: float | None = None
@@ -309,7 +239,7 @@ def interpret(
     # A density that is read as a potential has been reported, and keeps its own kind of unit.
     content = roles[columns[0]] if roles[columns[0]] in ("potential", "density") else quantity
     kind = "density" if content == "density" else "energy"
-    x_size, sizes, conversion = _sizes(table, x_column, columns, kind, stated)
+    x_size, sizes, conversion = column_sizes(table, x_column, columns, kind, stated)
 
     _check_finite(table, columns, quantity)
     values = table.values.T[columns]
@@ -339,8 +269,8 @@ def interpret(
                 "the values vanish at the walls and integrate to a whole number, as a density "
                 "does. They were read as a potential; name the column v if that is right."
             )
-    is_x_open = x_column is not None and not _unit_of(table, x_column, "length", stated)
-    is_energy_open = kind == "energy" and not _unit_of(table, columns[0], kind, stated)
-    _check_sizes(table, grid, values if is_energy_open else None, is_x_open)
+    is_x_open = x_column is not None and not unit_of(table, x_column, "length", stated)
+    is_energy_open = kind == "energy" and not unit_of(table, columns[0], kind, stated)
+    doubt_sizes(table, grid, values if is_energy_open else None, is_x_open)
     is_as_stated = kind in stated and (x_column is None or "length" in stated)
     return Reading(values, grid, conversion, is_as_stated)

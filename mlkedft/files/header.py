@@ -9,16 +9,8 @@ __all__ = ['column_names', 'read_header']
 import re
 from collections.abc import Sequence
 
-from mlkedft.files.cells import (
-    COMMENT,
-    DELIMITERS,
-    MISSING,
-    NUMBER,
-    Layout,
-    Line,
-    split_cells,
-    without_comment,
-)
+from . import cells as syntax
+from .cells import COMMENT, DELIMITERS, MISSING, NUMBER, Layout, Line, split_cells
 from .names import column_role, cuts_at_blanks, split_name
 from .units import is_unit
 
@@ -40,7 +32,7 @@ def _bare(text: str) -> str:
 def _header_cells(text: str, delimiter: str) -> list[str]:
     text = _bare(text)
     if delimiter == " ":
-        return cuts_at_blanks(without_comment(text))[0]
+        return cuts_at_blanks(syntax.without_comment(text))[0]
     # The comma in "V(x, t)" parts no columns.
     hidden = re.sub(r"\([^()]{0,80}\)", lambda group: group[0].replace(delimiter, "\0"), text)
     return [cell.replace("\0", delimiter) for cell in split_cells(hidden, delimiter)]
@@ -65,7 +57,7 @@ def _readings(text: str, layout: Layout) -> list[list[str]]:
     if not layout.remarks:  # the header of numpy.savetxt need not use the delimiter of the rows
         marks = [mark for mark in DELIMITERS if mark != " "]
         cuts = [list(filter(None, _header_cells(text, mark))) for mark in marks]
-        cuts += cuts_at_blanks(without_comment(_bare(text)))
+        cuts += cuts_at_blanks(syntax.without_comment(_bare(text)))
         readings[:0] = [names for names in cuts if len(names) == width]
     return readings
 
