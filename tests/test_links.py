@@ -96,6 +96,14 @@ def test_far_molecules_add_up_self_consistently(charges, positions, distance):
     assert abs(energy([*charges, 2], [*positions, distance]) - apart) * KCAL < 0.01
 
 
+def test_a_far_beryllium_atom_adds_up_self_consistently():
+    def energy(charges, positions):
+        return mk.solve_orbital_free(mk.molecule(charges, positions)).energy
+
+    apart = energy([3, 1], [0, 3]) + energy([4], [0])
+    assert abs(energy([3, 1, 4], [0, 3, 53]) - apart) * KCAL < 0.01
+
+
 def test_the_derivative_is_that_of_the_discrete_energy(any_model):
     density = np.array([lopsided(n).density for n in (2, 1, 7, 3)])
     grid = mk.Grid(len(X))
@@ -133,7 +141,13 @@ def test_bad_densities_are_named(shipped):
 
 @pytest.mark.parametrize(
     ("charges", "positions"),
-    [([3, 1], [0, 2.9]), ([3, 1], [0, 6.5]), ([3, 3], [0, 6]), ([1, 2, 4], [0, 2.5, 6])],
+    [
+        ([3, 1], [0, 2.9]),
+        ([3, 1], [0, 6.5]),
+        pytest.param([3, 1], [0, 8], marks=pytest.mark.xfail(strict=True, reason="not reliable")),
+        ([3, 3], [0, 6]),
+        ([1, 2, 4], [0, 2.5, 6]),
+    ],
 )
 def test_molecules_agree_with_kohn_sham(charges, positions):
     system = mk.molecule(charges, positions)
@@ -170,8 +184,15 @@ def test_a_long_chain_ends_with_the_energy_that_predict_gives(shipped, n_atoms):
     assert found.reliable == (shipped.error_bound(found.spin_densities, **box).sum() * KCAL < 1)
 
 
-def test_a_long_chain_is_right_an_atom_and_says_that_errors_add_up(shipped):
-    system = mk.molecule([1] * 300, np.resize([2.2, 1.8], 300).cumsum())
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [2.2, 1.8],
+        pytest.param([1.8, 2.2], marks=pytest.mark.xfail(strict=True, reason="lone ends")),
+    ],
+)
+def test_a_long_chain_is_right_an_atom_and_says_that_errors_add_up(shipped, steps):
+    system = mk.molecule([1] * 300, np.resize(steps, 300).cumsum())
     with pytest.warns(mk.SearchWarning, match="kcal/mol a particle"):
         found = mk.solve_orbital_free(system)
     error = abs(found.energy - mk.solve_kohn_sham(system).energy)
