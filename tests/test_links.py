@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 import mlkedft as mk
+from mlkedft.functionals.links.energy import pauli_and_derivative
+from mlkedft.functionals.links.features import Links
 from mlkedft.functionals.links.model import from_weights
 from mlkedft.study import link_table
 
@@ -115,6 +118,33 @@ def test_the_derivative_is_that_of_the_discrete_energy(any_model):
     assert_allclose((ahead - behind) / 2e-6, expected, rtol=1e-5)
 
 
+def test_an_uneven_grid_gives_the_same_energy_and_its_own_exact_derivative(any_model):
+    network, state = any_model.weights_.network, lopsided(4, np.linspace(0, 1, 1001))
+    x, weights = 7 * np.expm1(2 * X) / np.expm1(2), 14 * np.exp(2 * X) / np.expm1(2) * X[1]
+    density = CubicSpline(7 * state.grid.x, state.density / 7)(x)[None].repeat(2, axis=0)
+    density[1] = np.sin(np.pi * x / 7) ** 2 * (1 + x)
+    density[1] *= 3 / (density[1] @ weights)
+
+    def energy(density):
+        return pauli_and_derivative(network, Links(density, np.array([4, 3]), weights))
+
+    expected = any_model.predict(state.density) - mk.VonWeizsacker().predict(state.density)
+    found, derivative = energy(density)
+    assert_allclose(found[0], expected / 49, rtol=1e-5)
+    change = density * np.cos(3 * x)
+    ahead, behind = (energy(density + step * change)[0] for step in (1e-6, -1e-6))
+    assert_allclose((ahead - behind) / 2e-6, derivative * change @ weights, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("charges", "positions"), [([4], [0]), ([3, 1], [0, 3])])
+def test_a_molecule_slides_smoothly_along_the_grid(charges, positions):
+    grid = mk.Grid(401, 40.0, -20.0)
+    systems = [mk.molecule(charges, np.add(positions, 0.02 * i), grid=grid) for i in range(5)]
+    found = mk.solve_orbital_free(systems, tolerance=1e-7)
+    assert np.ptp([each.energy for each in found]) * KCAL < 0.003
+    assert max(abs(each.forces.sum()) for each in found) < 1e-4
+
+
 def test_a_batch_is_its_rows_and_predict_changes_nothing(shipped):
     density, before = np.array([lopsided(n).density for n in (3, 1, 8, 2)]), dict(vars(shipped))
     for method in (shipped.predict, shipped.derivative, shipped.error_bound, shipped.variance):
@@ -127,6 +157,16 @@ def test_the_file_is_small_and_each_model_is_its_own(shipped):
     assert mk.pretrained_functional("links").weights_ is not shipped.weights_
     with pytest.raises(ValueError, match="transferable"):
         mk.pretrained_functional("link")
+
+
+def test_a_released_file_predicts_as_it_did_where_the_quadrature_is_converged():
+    model = mk.load(Path(__file__).parent / "data/version_2/LinkFunctional.npz")
+    density = lopsided(3, np.linspace(0, 1, 4001)).density
+    # What commit d249ac3 gives.
+    assert_allclose(model.predict(density, box_length=1), 103.2073549844, rtol=1e-10)
+    assert_allclose(model.error_bound(density, box_length=1), 1.6518274476, rtol=1e-6)
+    found = model.derivative(density, box_length=1)[[1000, 2000, 3000]]
+    assert_allclose(found, [58.7677443, 3.4886521, 23.0766439], atol=1e-5)
 
 
 def test_bad_densities_are_named(shipped):

@@ -6,112 +6,172 @@
 __all__ = ['N_WINDOWS', 'N_MOMENTS', 'WINDOW_FLOOR', 'LINK_FLOOR', 'CUT_FLOOR', 'Cells']
 
 # %% ../../../nbs/support/functionals/links/cells.ipynb #ce8dfba2
-import math
-
 import numpy as np
 
-from ...utils.checks import Array, Flags, Indices
+from .nodes import locate, pull_count, pull_refined, refined, running_count
+from ...utils.checks import Array, Indices
 from ...utils.compiled import compiled_in_place, compiled_sums_in_place
 
 # %% ../../../nbs/support/functionals/links/cells.ipynb #f7d60566
-N_WINDOWS = 8
+N_WINDOWS = 8  # `_add_windows` spells them out
 N_MOMENTS = 5
 # In units of the cell's typical density. They are added to n wherever it divides, so that one
 # nearly empty point cannot take over a sum, except at a whole count, where it should.
 WINDOW_FLOOR = 0.005
 LINK_FLOOR = 0.01
 CUT_FLOOR = 1e-12
-_TINY = 1e-30  # keeps the logarithms finite for a cell that holds no grid point
+_TINY = 1e-30  # keeps the logarithms finite for a cell that holds no node
 
-# %% ../../../nbs/support/functionals/links/cells.ipynb #db927b42
-@compiled_in_place
-def _add_thick(
-    density: Array,
-    index: Indices,
+# %% ../../../nbs/support/functionals/links/cells.ipynb #ed8aca78
+@compiled_sums_in_place
+def _add_windows(ends: Indices, cells: Indices, place: Array, values: Array, sums: Array) -> None:
+    """Adds each row of `values` (n_kinds, n_nodes) under the windows to `sums`."""
+    for run in range(len(cells)):
+        places = place[ends[run] : ends[run + 1]]
+        for kind in range(len(values)):
+            own = values[kind, ends[run] : ends[run + 1]]
+            w0 = w1 = w2 = w3 = w4 = w5 = w6 = w7 = 0.0
+            for p in range(len(places)):
+                s, r = places[p], 1 - places[p]
+                ss, rr = s * s, r * r
+                first, second, third, fourth = rr * r, rr * s, r * ss, s * ss
+                common = own[p] * first * fourth
+                early, late = common * (rr * rr), common * (ss * ss)
+                w0, w1, w2, w3 = (
+                    w0 + early * first,
+                    w1 + early * second,
+                    w2 + early * third,
+                    w3 + early * fourth,
+                )
+                w4, w5, w6, w7 = (
+                    w4 + late * first,
+                    w5 + late * second,
+                    w6 + late * third,
+                    w7 + late * fourth,
+                )
+            for j, total in enumerate((w0, w1, w2, w3, w4, w5, w6, w7)):
+                sums[kind, cells[run], j] += total
+
+
+@compiled_sums_in_place
+def _pull_windows(
+    ends: Indices,
+    cells: Indices,
     place: Array,
-    shapes: Array,
-    lasts: Indices,
-    is_inside: Flags,
-    sums: Array,
+    values: Array,
+    by_sums: Array,
+    by_values: Array,
+    by_place: Array,
 ) -> None:
-    """Finds each point's cell, its s, and its windows over s(1 − s). Adds n and n² under them."""
-    size, row, i, first, total = len(density) // len(lasts), 0, 0, 0, 0.0
-    for p in range(len(density)):
-        if i == size:
-            row, i, first, total = row + 1, 0, first + lasts[row], 0.0
-        n, i, last = density[p], i + 1, lasts[row]
-        total += n
-        # The running count is the trapezoidal rule, with its correction of fourth order.
-        rise = density[p + 1] - density[p - 1] if (i > 1) & (i < size) else 0.0
-        count = (total - n / 2 - rise * (1 / 24)) / (size - 1)
-        is_inside[p] = (count > 0.0) & (count < last)
-        count = 0.0 if count < 0.0 else count if count < last else 1.0 * last
-        whole = np.intp(count) - (count == last)
-        place[p] = s = count - whole
-        index[p] = cell = first + whole
-        bump = s * (1 - s)
-        rising, falling = bump * bump, 1.0
-        for j in range(N_WINDOWS):
-            shapes[p, j] = rising
-            rising *= s
-        for j in range(N_WINDOWS):
-            shapes[p, N_WINDOWS - 1 - j] *= falling
-            falling *= 1 - s
-        for j in range(N_WINDOWS):
-            windowed = shapes[p, j] * (bump * n)
-            sums[0, cell, j] += windowed
-            sums[1, cell, j] += windowed * n
+    """The chain rule through `_add_windows`. It sets `by_values`, and adds to `by_place`."""
+    for run in range(len(cells)):
+        first, end = ends[run], ends[run + 1]
+        places, by_places = place[first:end], by_place[first:end]
+        for kind in range(len(values)):
+            own, by_own = values[kind, first:end], by_values[kind, first:end]
+            by_sum = by_sums[kind, cells[run]]
+            for p in range(len(places)):
+                s, r = places[p], 1 - places[p]
+                power, value, slope = 1.0, 0.0, 0.0
+                for j in range(N_WINDOWS):  # Horner's rule in r
+                    term = by_sum[j] * power
+                    value, slope, power = value * r + term, slope * r + (3 + j) * term, power * s
+                bump = s * r
+                by_own[p] = bump * bump * bump * value
+                by_places[p] += own[p] * bump * bump * (slope - (N_WINDOWS + 5) * s * value)
 
+# %% ../../../nbs/support/functionals/links/cells.ipynb #f8f4889c
+class _Windows:
+    """The sums (4, n_cells, N_WINDOWS) of n, n², about √n and about 1/n under the windows."""
 
+    def __init__(
+        self, density: Array, count: Array, n_particles: Indices, weights: Array | None
+    ) -> None:
+        self._n_rows = len(density)
+        self._index, place = locate(refined(count, is_odd=True), n_particles)
+        ends = np.concatenate(
+            [[0], np.flatnonzero(self._index[1:] != self._index[:-1]) + 1, [len(place)]]
+        )
+        self._runs = ends, self._index[ends[:-1]], place
+        self._density = n = np.maximum(refined(density).ravel(), 0)
+        self._weights = None  # only their ratios count
+        if weights is not None:
+            self._weights = np.tile(np.exp(refined(np.log(weights)[None])[0]), len(density))
+        self._values = values = np.empty((4, len(n)))
+        self.sums = sums = np.full((4, int(n_particles.sum()), N_WINDOWS), _TINY)
+
+        values[0] = n if weights is None else n * self._weights
+        np.multiply(values[0], n, out=values[1])
+        _add_windows(*self._runs, values[:2], sums[:2])
+        self.level = np.log(sums[1] / sums[0]).mean(axis=1)
+        self.typical = np.exp(self.level)
+
+        self._inverse = 1 / (n + (WINDOW_FLOOR * self.typical).take(self._index))
+        np.multiply(values[0], np.sqrt(self._inverse), out=values[2])
+        values[3] = self._inverse if weights is None else self._inverse * self._weights
+        _add_windows(*self._runs, values[2:], sums[2:])
+
+    def pull_back(self, by_logs: Array, by_level: Array) -> tuple[Array, Array]:
+        """From derivatives by `level` and by ln(sums[1:] / sums[0]) to those by n and by q."""
+        (ends, cells, place), values, sums = self._runs, self._values, self.sums
+        by_values, by_place = np.empty_like(values), np.zeros_like(place)
+        _pull_windows(*self._runs, values[2:], by_logs[1:] / sums[2:], by_values[2:], by_place)
+        by_floored = (by_values[2] * values[2] / -2 - by_values[3] * values[3]) * self._inverse
+        by_floor = np.bincount(cells, np.add.reduceat(by_floored, ends[:-1]), len(by_level))
+        by_level = by_level + WINDOW_FLOOR * self.typical * by_floor
+
+        by_plain = by_logs[0] + by_level[:, None] / N_WINDOWS
+        by_thick = np.array([-by_plain - by_logs[1] - by_logs[2], by_plain]) / sums[:2]
+        _pull_windows(*self._runs, values[:2], by_thick, by_values[:2], by_place)
+        by_density = by_values[0] + 2 * self._density * by_values[1]
+        by_density += by_values[2] * np.sqrt(self._inverse)
+        if self._weights is not None:
+            by_density *= self._weights
+        by_density += by_floored
+        by_density *= self._density > 0
+        return (
+            pull_refined(by_density.reshape(self._n_rows, -1)),
+            pull_refined(by_place.reshape(self._n_rows, -1), is_odd=True),
+        )
+
+# %% ../../../nbs/support/functionals/links/cells.ipynb #d4ac61f1
 @compiled_in_place
-def _add_thin(
-    density: Array,
-    index: Indices,
-    place: Array,
-    shapes: Array,
-    typical: Array,
-    sums: Array,
-    moments: Array,
+def _add_moments(
+    density: Array, weights: Array, index: Indices, place: Array, typical: Array, moments: Array
 ) -> None:
-    """Adds √n and 1/n under the windows, and the moments around the whole counts."""
     for p in range(len(density)):
-        n, s, cell = density[p], place[p], index[p]
+        s, cell = place[p], index[p]
         bump = s * (1 - s)
-        inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
-        root = n * math.sqrt(inverse)
-        for j in range(N_WINDOWS):
-            shape = shapes[p, j]
-            sums[2, cell, j] += shape * (bump * root)
-            sums[3, cell, j] += shape * (bump * inverse)
-        resistivity = 1 / (n + typical[cell] * (LINK_FLOOR * bump * bump + CUT_FLOOR))
+        resistance = weights[p] / (
+            density[p] + typical[cell] * (LINK_FLOOR * bump * bump + CUT_FLOOR)
+        )
         for side in range(2):  # the whole counts before and after
             t = s - side
             near = (1 - t * t) * (1 - t * t)
-            weight = near * near * near * resistivity
+            weight = near * near * near * resistance
             for m in range(N_MOMENTS):
                 moments[cell + side, m] += weight
                 weight *= t
 
-# %% ../../../nbs/support/functionals/links/cells.ipynb #d4ac61f1
+
 @compiled_sums_in_place
-def _pull_thin(
+def _pull_moments(
     density: Array,
+    weights: Array,
     index: Indices,
     place: Array,
-    shapes: Array,
     typical: Array,
-    by_sums: Array,
     by_moments: Array,
     by_level: Array,
     by_point: Array,
 ) -> None:
     """Adds to `by_level`, and sets `by_point` to the derivatives by n and by s."""
     for p in range(len(density)):
-        n, s, cell = density[p], place[p], index[p]
+        s, cell = place[p], index[p]
         bump = s * (1 - s)
         floor = LINK_FLOOR * bump * bump + CUT_FLOOR
-        resistivity = 1 / (n + typical[cell] * floor)
-        by_resistivity = by_place = by_root = by_inverse = 0.0
+        resistivity = 1 / (density[p] + typical[cell] * floor)
+        resistance, by_resistance, by_place = weights[p] * resistivity, 0.0, 0.0
         for side in range(2):
             t, value, slope = s - side, 0.0, 0.0
             for m in range(N_MOMENTS):  # Horner's rule
@@ -119,51 +179,23 @@ def _pull_thin(
                 value = value * t + by_moments[cell + side, N_MOMENTS - 1 - m]
             near = 1 - t * t
             taper = near * near * near * near * near
-            by_resistivity += taper * near * value
-            by_place += taper * (slope * near - 12 * t * value) * resistivity
-        by_floored = -by_resistivity * resistivity * resistivity
-        for j in range(N_WINDOWS):
-            by_root += shapes[p, j] * by_sums[2, cell, j]
-            by_inverse += shapes[p, j] * by_sums[3, cell, j]
-        inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
-        root = math.sqrt(inverse)
-        by_softened = -bump * (by_root * n * root / 2 + by_inverse * inverse) * inverse
-        by_level[cell] += (by_floored * floor + by_softened * WINDOW_FLOOR) * typical[cell]
-        by_point[0, p] = by_floored + by_softened + bump * by_root * root
+            by_resistance += taper * near * value
+            by_place += taper * (slope * near - 12 * t * value) * resistance
+        by_floored = -by_resistance * resistance * resistivity
+        by_level[cell] += by_floored * floor * typical[cell]
+        by_point[0, p] = by_floored
         by_point[1, p] = by_place + by_floored * typical[cell] * 2 * LINK_FLOOR * bump * (1 - 2 * s)
 
-
-@compiled_in_place
-def _pull_thick(
-    density: Array,
-    index: Indices,
-    place: Array,
-    shapes: Array,
-    typical: Array,
-    by_sums: Array,
-    by_point: Array,
-) -> None:
-    """Adds to `by_point` what passes through n and n², and through the windows' slopes."""
-    for p in range(len(density)):
-        n, s, cell = density[p], place[p], index[p]
-        inverse = 1 / (n + WINDOW_FLOOR * typical[cell])
-        root = math.sqrt(inverse)
-        by_density = by_place = 0.0
-        for j in range(N_WINDOWS):
-            first, second = by_sums[0, cell, j], by_sums[1, cell, j] * n
-            summand = (
-                n * (first + second + root * by_sums[2, cell, j]) + inverse * by_sums[3, cell, j]
-            )
-            by_density += shapes[p, j] * (first + 2 * second)
-            by_place += shapes[p, j] * (3 + j - (N_WINDOWS + 5) * s) * summand
-        by_point[0, p] += by_density * s * (1 - s)
-        by_point[1, p] += by_place
-
 # %% ../../../nbs/support/functionals/links/cells.ipynb #02b0ce39
-class Cells:
-    """The cells of unit-box densities (n_rows, n_points), row after row.
+_ORDERS = np.array([1.0, -0.5, -2.0])[:, None, None]  # of the power means
 
-    Each row must vanish at the walls, and integrate to its entry of `n_particles`.
+
+class Cells:
+    """The cells of densities (n_rows, n_points), row after row.
+
+    Each row must vanish at the walls, and integrate to its entry of `n_particles`. The grid is the
+    even one of the unit box, unless `weights` (n_points,) give the length that each point stands
+    for: dx/dt times the step in t, for a smooth map x(t) of an even grid. They must be positive.
 
     Attributes
     ----------
@@ -175,48 +207,35 @@ class Cells:
         ∫tᵐ(1 − t²)⁶/n dx around the whole count at which each cell begins.
     index, place : arrays of shape (n_rows * n_points,)
         The cell of each point, and its s.
+    weights : array of shape (n_points,)
     """
 
-    def __init__(self, density: Array, n_particles: Indices) -> None:
-        self._shape, self._spacing = density.shape, 1 / (density.shape[1] - 1)
-        n_cells, size = int(n_particles.sum()), density.size
-        self.index, self.place = np.empty(size, np.intp), np.empty(size)
-        self._is_inside = np.empty(size, bool)  # where the count is not clipped to 0 or N
-        self._points = density.ravel(), self.index, self.place, np.empty((size, N_WINDOWS))
-        self._sums = sums = np.full((4, n_cells, N_WINDOWS), _TINY)
-        _add_thick(*self._points, n_particles, self._is_inside, sums)
-        plain = sums[1] / sums[0]
-        self.level = np.log(plain).mean(axis=1)
-        self._typical = np.exp(self.level)
-        self.moments = np.zeros((n_cells + 1, N_MOMENTS))
-        _add_thin(*self._points, self._typical, sums, self.moments)
-        self.moments *= self._spacing
-        means = np.array([plain, np.square(sums[0] / sums[2]), np.sqrt(sums[0] / sums[3])])
-        self.profile = (means / self._typical[:, None]).transpose(1, 2, 0)
+    def __init__(self, density: Array, n_particles: Indices, weights: Array | None = None) -> None:
+        n_rows, n_points = density.shape
+        self.weights = np.full(n_points, 1 / (n_points - 1)) if weights is None else weights
+        count = running_count(density * self.weights)
+        self._is_inside = (count > 0) & (count < n_particles[:, None])  # and so not clipped
+        self.index, self.place = locate(count, n_particles)
+        self._windows = windows = _Windows(density, count, n_particles, weights)
+        self.level, sums = windows.level, windows.sums
+        means = np.array(
+            [sums[1] / sums[0], np.square(sums[0] / sums[2]), np.sqrt(sums[0] / sums[3])]
+        )
+        self.profile = (means / windows.typical[:, None]).transpose(1, 2, 0)
+        each = self.weights[None].repeat(n_rows, axis=0).ravel()
+        self._points = density.ravel(), each, self.index, self.place, windows.typical
+        self.moments = np.zeros((len(self.level) + 1, N_MOMENTS))
+        _add_moments(*self._points, self.moments)
 
     def pull_back(self, by_level: Array, by_profile: Array, by_moments: Array) -> Array:
         """From a quantity's derivatives by the attributes to those by the density's values.
 
         `by_profile` is the derivative by the profile's logarithm.
         """
-        by_logs, by_point = np.zeros_like(self._sums), np.empty((2, len(self.index)))
-        by_logs[1:] = by_profile.transpose(2, 0, 1)
-        by_logs[1:] /= _ORDERS
-        by_level, by_moments = by_level - by_profile.sum(axis=(1, 2)), self._spacing * by_moments
-        _pull_thin(
-            *self._points, self._typical, by_logs / self._sums, by_moments, by_level, by_point
-        )
-        by_logs[1] += by_level[:, None] / N_WINDOWS
-        by_logs[0] = -by_logs[1:].sum(axis=0)
-        _pull_thick(*self._points, self._typical, by_logs / self._sums, by_point)
-
-        by_count = (by_point[1] * self._is_inside).reshape(self._shape) * self._spacing
-        gradient: Array = by_point[0].reshape(self._shape) - by_count / 2
-        gradient += np.cumsum(by_count[:, ::-1], axis=1)[:, ::-1]
-        by_rise = by_count[:, 1:-1] / 24
-        gradient[:, 2:] -= by_rise
-        gradient[:, :-2] += by_rise
-        return gradient
-
-
-_ORDERS = np.array([1.0, -0.5, -2.0])[:, None, None]  # of the power means
+        by_level, by_point = by_level - by_profile.sum(axis=(1, 2)), np.empty((2, len(self.index)))
+        _pull_moments(*self._points, np.ascontiguousarray(by_moments), by_level, by_point)
+        by_logs = np.ascontiguousarray(by_profile.transpose(2, 0, 1)) / _ORDERS
+        by_density, by_count = self._windows.pull_back(by_logs, by_level)
+        by_count += by_point[1].reshape(by_count.shape) * self._is_inside
+        by_density += by_point[0].reshape(by_count.shape)
+        return np.asarray(by_density + pull_count(by_count) * self.weights)

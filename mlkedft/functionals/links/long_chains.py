@@ -13,7 +13,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from .features import N_FEATURES, Chain, mirror
+from .chain import Chain, Mirror
+from .features import MIRROR
 from .network import MirroredPass, Network
 from ...utils.checks import Array, Indices
 from ...utils.compiled import compiled_sums_in_place
@@ -94,11 +95,11 @@ def _answer(
 class TunedNetwork:
     """A copy of `network`, laid out for `TunedPass`."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, mirror: Mirror) -> None:
         self.center, self.whitening = center, whitening = network.center, network.whitening
         weights, bias = network.layers[0][:-1], network.layers[0][-1]
         seen = whitening @ weights
-        turned = np.linalg.solve(whitening, mirror(np.eye(N_FEATURES)) @ seen)
+        turned = np.linalg.solve(whitening, mirror(np.eye(len(center))) @ seen)
         turned_bias = bias + (mirror(center[None])[0] - center) @ seen
         first = np.block([[weights, turned], [bias, turned_bias]])
         layers = (layer.astype(np.float32) for layer in (first, *network.layers[1:]))
@@ -145,9 +146,9 @@ class TunedPass:
 
 
 @lru_cache(maxsize=4)
-def tuned(network: Network) -> TunedNetwork:
+def tuned(network: Network, mirror: Mirror = MIRROR) -> TunedNetwork:
     """The twin of a network that is trained no further."""
-    return TunedNetwork(network)
+    return TunedNetwork(network, mirror)
 
 
 def run_both_ways(network: Network | TunedNetwork, chain: Chain) -> MirroredPass | TunedPass:

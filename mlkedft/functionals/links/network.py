@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .features import N_FEATURES, Chain, both_ways, mirror
+from .chain import Chain, both_ways
 from ...utils.checks import Array
 
 # %% ../../../nbs/support/functionals/links/network.ipynb #d59a2856
@@ -20,14 +20,15 @@ from ...utils.checks import Array
 class Network:
     """The weights of a network that gives one number for each link."""
 
-    center: Array  # (N_FEATURES,)
-    whitening: Array  # (N_FEATURES, N_FEATURES)
+    center: Array  # (n_features,)
+    whitening: Array  # (n_features, n_features)
     layers: tuple[Array, ...]
 
     def __post_init__(self) -> None:
         arrays = (self.center, self.whitening, *self.layers)
         width = np.shape(self.layers[0])[-1] if len(self.layers) > 1 else 0
-        shapes = [(N_FEATURES,), (N_FEATURES, N_FEATURES), *_shapes(width, len(self.layers) - 1)]
+        size = np.size(self.center)
+        shapes = [(size,), (size, size), *_shapes(size, width, len(self.layers) - 1)]
         if [np.shape(array) for array in arrays] != shapes:
             raise ValueError("The arrays of this link network do not fit together.")
 
@@ -55,9 +56,9 @@ class Network:
         return (features - self.center) @ self.whitening
 
 
-def _shapes(width: int, depth: int) -> list[tuple[int, int]]:
+def _shapes(n_features: int, width: int, depth: int) -> list[tuple[int, int]]:
     hidden = [(width + 2 * (width // 3) + 1, width)] * (depth - 1)
-    return [(N_FEATURES + 1, width), *hidden, (width + 1, 1)]
+    return [(n_features + 1, width), *hidden, (width + 1, 1)]
 
 
 def new_network(
@@ -68,7 +69,8 @@ def new_network(
     variances, axes = np.linalg.eigh(np.cov(features.T))
     # Directions that hardly vary hold mostly the grid's noise, and must not be blown up.
     whitening = (axes / np.sqrt(np.maximum(variances, 0) + 1e-5)) @ axes.T
-    layers = [rng.normal(size=shape) * 0.5 / shape[0] ** 0.5 for shape in _shapes(width, depth)]
+    shapes = _shapes(features.shape[1], width, depth)
+    layers = [rng.normal(size=shape) * 0.5 / shape[0] ** 0.5 for shape in shapes]
     layers[-1][:] = 0
     layers[-1][-1] = output
     return Network(features.mean(axis=0), whitening, tuple(layers))
@@ -155,7 +157,7 @@ class MirroredPass:
     """One run over a chain and its mirror image. `output` has shape (n_links, 2)."""
 
     def __init__(self, network: Network, chain: Chain) -> None:
-        self._run = Pass(network, both_ways(chain))
+        self._run, self._mirror = Pass(network, both_ways(chain)), chain.mirror
         plain, mirrored = self._run.output.reshape(2, -1)
         self.output: Array = np.column_stack([plain, mirrored[::-1]])
 
@@ -164,6 +166,6 @@ class MirroredPass:
         in_a_row = np.concatenate([by_output[:, 0], by_output[::-1, 1]])
         (by_features, by_gate), n_links = self._run.by_chain(in_a_row), len(by_output)
         return (
-            by_features[:n_links] + mirror(by_features[n_links:][::-1]),
+            by_features[:n_links] + self._mirror(by_features[n_links:][::-1]),
             by_gate[:n_links] + by_gate[n_links:][::-1],
         )

@@ -13,7 +13,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from . import fitting
-from .features import Chain, Links
+from .chain import Chain
+from .features import Links
 from .fitting import Examples
 from .long_chains import tuned
 from .network import Network
