@@ -273,7 +273,8 @@ def test_the_bound_covers_coarse_grids_and_noise(shipped):
 def test_the_error_density_points_at_the_strange_place(shipped):
     grid = mk.Grid(1201, 30.0)
     teeth = 150 * np.sin(9 * grid.x) ** 8 * (np.abs(grid.x - 22) < 1.4)
-    state = mk.solve(teeth - 40 * (np.abs(grid.x - 22) < 1.4), 20, box_length=30)
+    with pytest.warns(mk.CoarseGridWarning, match="steps"):
+        state = mk.solve(teeth - 40 * (np.abs(grid.x - 22) < 1.4), 20, box_length=30)
     unsure = shipped.error_density(state.density, box_length=30)
     assert abs(grid.x[unsure.argmax()] - 22) < 2
     bound = shipped.error_bound(state.density, box_length=30)
