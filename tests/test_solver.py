@@ -334,6 +334,18 @@ def test_smooth_potentials_and_resolved_kinks_do_not_warn(shape, grid):
     assert abs(state.energy - exact.energy) * mk.HARTREE_TO_KCAL < 0.1
 
 
+def test_a_table_that_was_corrected_for_its_kinks_does_not_warn():
+    system = mk.molecule([4, 3], [0, 4.03])
+    assert mk.solve(system.potential, 4, box_length=system.grid.box_length).energy < 0
+
+
+@pytest.mark.parametrize("center", [0.5, 0.503, 0.505])
+@pytest.mark.parametrize("width", [0.003, 0.005])
+def test_a_dip_that_is_narrower_than_the_spacing_warns(center, width):
+    with pytest.warns(mk.CoarseGridWarning):
+        mk.solve(mk.gaussian_dips(20, center, width, grid=mk.Grid(101)), 4)
+
+
 @pytest.mark.parametrize("n_points", range(3, 12))
 def test_the_cost_of_a_table_on_very_few_points(n_points):
     assert table_error(np.ones((2, n_points)), np.ones((2, n_points)), 0.1).tolist() == [0, 0]

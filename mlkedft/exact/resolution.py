@@ -40,7 +40,11 @@ def table_error(potential: Array, density: Array, spacing: float) -> Array:
         before = np.maximum(size[..., 2:-9], size[..., 3:-8])
         abrupt = np.maximum(np.abs(first) - _ABRUPT * before, 0)
         abrupt[..., :1] = 0  # the flat continuation makes a kink of its own
-        step = np.clip(-np.sign(first) * following - 2 * np.abs(first), 0, abrupt)
+        reversal = -np.sign(first) * following
+        # A single raised point reverses fourfold, and no kink or step does more. A table that does
+        # has been corrected for its kink, as a molecule's is.
+        abrupt *= reversal < 5 * np.abs(first)
+        step = np.clip(reversal - 2 * np.abs(first), 0, abrupt)
         error = error + np.vecdot(between[..., side], (abrupt - step) / 24 + step / 4)
     return np.asarray(spacing * error)[()]
 
