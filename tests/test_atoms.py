@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh_tridiagonal
 
 from mlkedft import SearchWarning
@@ -65,7 +66,7 @@ def test_the_thomas_fermi_density_solves_its_equation_on_an_even_grid():
     atom, share = solve_atom("Be", "thomas-fermi", weizsacker_share=0.5), 0.5
     r, step = np.linspace(0, 20, 20_001, retstep=True)
     r = r[1:]
-    radial = np.exp(np.interp(np.log(r), np.log(atom.r), np.log(atom.radial_density)))
+    radial = np.exp(CubicSpline(np.log(atom.r), np.log(atom.radial_density))(np.log(r)))
     radial *= 4 / (radial.sum() * step)
     density = radial / (4 * np.pi * r**2)
     hartree = step * (radial.cumsum() / r + (radial / r).sum() - (radial / r).cumsum())

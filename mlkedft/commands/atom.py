@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _ALL = ("kohn-sham", "orbital-free", "thomas-fermi")
 _METHODS = {name: (name,) for name in _ALL} | {"both": _ALL[:2], "all": _ALL}
 _PARTS = ("kinetic", "external", "hartree", "exchange_correlation")
-_QUANTITIES = ("energy", *(f"{part}_energy" for part in _PARTS), "error_bound")
+_QUANTITIES = ("energy", *(f"{part}_energy" for part in _PARTS))
 _QUANTITIES += ("n_iterations", "converged", "reliable")
 
 # %% ../../nbs/support/commands/atom.ipynb #87186f55
@@ -89,7 +89,10 @@ def run(arguments: Namespace) -> int:
     title = f"{first.name}, {first.configuration or 'no electrons'}, in hartree and bohr."
     lines = [title, ""]
     lines += [f"{key:28}{''.join(f'{_shown(x):>15}' for x in row)}" for key, row in rows.items()]
-    lines += [""] * bool(others)
+    lines += [""] * bool(others or "orbital-free" in found)
+    if "orbital-free" in found:
+        summary["error_bound_kcal"] = bound = found["orbital-free"].error_bound * mk.HARTREE_TO_KCAL
+        lines += [f"The functional's error bound is {bound:.3f} kcal/mol."] * (bound >= 0)
     for other in others:
         error = (other.energy - first.energy) * mk.HARTREE_TO_KCAL
         summary[_key(other.method, "energy_error_kcal", found)] = error
