@@ -10,8 +10,8 @@ __all__ = ['Block', 'SectorMatrix', 'zero_block', 'zero_matrix', 'part', 'grown_
 from typing import NamedTuple
 
 import numpy as np
-from .spin_coupling import Sectors
 
+from .spin_coupling import Sectors
 from ..utils.checks import Array, Indices
 from ..utils.compiled import compiled, compiled_in_place
 
