@@ -40,6 +40,8 @@ from mlkedft.molecules.kohn_sham import solve_kohn_sham as solve_kohn_sham
 from mlkedft.molecules.results import KohnShamResult as KohnShamResult
 from mlkedft.molecules.results import OrbitalFreeResult as OrbitalFreeResult
 from mlkedft.many_body.two_electrons import TwoElectronResult as TwoElectronResult
+from mlkedft.many_body.exact_solver import solve_exact as solve_exact
+from mlkedft.many_body.exact_solver import ExactResult as ExactResult
 from mlkedft.molecules.orbital_free import solve_orbital_free as solve_orbital_free
 from mlkedft.many_body.two_electrons import solve_two_electrons as solve_two_electrons
 from mlkedft.molecules.binding import BindingCurve as BindingCurve

@@ -28,21 +28,18 @@ from ..utils.checks import Array, Indices
 from ..utils.compiled import compiled
 
 # %% ../../nbs/support/many_body/dmrg.ipynb #31a909c1
-_COUNT_WIDTH = 0.55  # electrons; of the Gaussian that cuts off an orbital
-_SPIN_WIDTH = 1.2  # of 2S
+_SPILL = 0.01  # the amplitude in a neighbor's orbital
+_SPIN_WIDTH = 1.25  # of 2S
 
 
-def _start_amplitudes(occupations: Array, sectors: Sectors) -> Array:
+def _start_amplitudes(orbitals: Array, sectors: Sectors) -> Array:
     """Axes (site, step, sector on its left)."""
     total, spin = sectors.electrons[sectors.last], sectors.spins[sectors.last]
-    middles = (np.cumsum(occupations) - occupations / 2)[:, None]
-    # The outer electrons have the tails to themselves, so the count stops at their middles.
-    away = np.clip(middles, 0.5, total - 0.5) - (sectors.electrons + 0.5)
-    window = np.exp(-((away / _COUNT_WIDTH) ** 2) / 2)
-    orbitals = np.sqrt(np.maximum(occupations, 1e-12))[:, None] * np.maximum(window, 1e-4)
+    spill = _SPILL ** np.minimum(np.abs(np.arange(total)[:, None] - sectors.electrons), 3)
+    orbitals = np.maximum(orbitals, 1e-8).T @ spill
     straying = sectors.spins - spin * sectors.electrons / total
     likely = np.exp(-((straying / _SPIN_WIDTH) ** 2) / 2) + 1e-6
-    amplitudes = np.ones((len(occupations), 4, len(likely)))
+    amplitudes = np.ones((len(orbitals), 4, len(likely)))
     for step in (1, 2):
         amplitudes[:, step] = orbitals * np.roll(likely, -sectors.steps[step])
     # With these signs, every exchange of neighbors lowers the energy.
@@ -72,9 +69,9 @@ def _fill(
     return found
 
 
-def start_state(occupations: Array, sectors: Sectors) -> list[SectorMatrix]:
+def start_state(orbitals: Array, sectors: Sectors) -> list[SectorMatrix]:
     """For each site, the basis of the block that reaches from it to the right end."""
-    amplitudes = _start_amplitudes(occupations, sectors)
+    amplitudes, occupations = _start_amplitudes(orbitals, sectors), np.square(orbitals).sum(axis=0)
     counts = np.cumsum(occupations) - occupations
     sizes = (np.arange(len(sectors.allowed)) == sectors.last).astype(np.int64)
     norms, bases = sizes.astype(float), []
@@ -88,17 +85,21 @@ def start_state(occupations: Array, sectors: Sectors) -> list[SectorMatrix]:
     return bases[::-1]
 
 # %% ../../nbs/support/many_body/dmrg.ipynb #4548587d
+_SMALL_WAVE = 1000  # entries; a larger wave function finds new states by itself
+_NOISE = 2e4  # in units of the cutoff
+
+
 class Sweep(NamedTuple):
     energy: float  # hartree
     loss: float  # hartree
 
 
 class MatrixProductState:
-    """A state of `sectors` on the sites of `operator`, which starts near the given `occupations`."""
+    """A state on the sites of `operator`, begun from `orbitals` (n_electrons, n_sites)."""
 
-    def __init__(self, operator: ChainOperator, sectors: Sectors, occupations: Array) -> None:
+    def __init__(self, operator: ChainOperator, sectors: Sectors, orbitals: Array) -> None:
         self.operator, self.sectors, self.direction = operator, sectors, 1
-        self.bases = start_state(occupations, sectors)
+        self.bases = start_state(orbitals, sectors)
         # One block for each bond. It lies on the side that is away from the center.
         self.blocks = [end_block(sectors.last, operator.channels[-1], sectors)]
         self.blocks[0].values[1] = 1
@@ -135,7 +136,8 @@ class MatrixProductState:
             wave = join(self.center, self.bases[neighbor], behind.sizes, ahead.sizes)
             before, after = improve(behind, ahead, wave, sectors.jumps, least_gain, most_products)
             loss, energy = loss + max(before - energy, 0), after
-            self.bases[site], self.center = split(wave, cutoff)
+            noise = _NOISE * cutoff * (len(wave.values) < _SMALL_WAVE)
+            self.bases[site], self.center = split(wave, behind, cutoff, noise)
             self.blocks[bond] = project(behind, self.bases[site], sectors.jumps, sectors.kinds)
             if bond != bonds[-1]:
                 beyond = self.blocks[bond + direction].sizes

@@ -156,7 +156,7 @@ def _solve_whole(
 
 # %% ../../nbs/support/many_body/exact_solver.ipynb #15bb1182
 DEFAULT_TOLERANCE, _ELECTRONS_COVERED = 1e-4, 10  # hartree; more electrons get more in proportion
-_SURELY_BOUND = -0.15  # hartree; Hartree–Fock's level is good enough to judge by below this
+_SURELY_BOUND = -0.08  # hartree; Hartree–Fock's level is good enough to judge by below this
 _MIXED = "spin_densities", "kinetic_energy", "interaction_energy", "error_estimate"
 
 

@@ -118,19 +118,36 @@ def has_moved(old: Layout, new: Layout) -> bool:
     return bool(np.maximum(new.shares - old.shares, 0).sum() > _SETTLED * new.shares.sum() / 2)
 
 
+def _localized(sites: Sites, found: MeanField) -> Array:
+    """The occupied orbitals on the grid, rotated to be eigenvectors of x, from left to right."""
+    centers, rows = [], []
+    for orbitals, count in zip(found.orbitals, found.counts, strict=True):
+        filled = orbitals[:, :count]
+        places, rotation = np.linalg.eigh(filled.T * sites.positions @ filled)
+        centers.append(places)
+        rows.append((filled @ rotation).T @ sites.functions)
+    ordered = np.vstack(rows)[np.argsort(np.concatenate(centers))]
+    return np.asarray(ordered * np.where(ordered.sum(axis=1) < 0, -1, 1)[:, None])
+
+
 def rough_layouts(system: ElectronSystem) -> tuple[list[Layout], float]:
     """A layout for each arrangement that may be the ground state's, and the highest level."""
     spacing, (up, down) = system.grid.spacing, map(int, system.spin_counts)
     spins = first_guess(system, break_symmetry=True)
-    layout = layout_for(system, spins.sum(axis=0))
+    density, level = spins.sum(axis=0), -np.inf
     for _ in range(_MOST_ROUNDS):
-        sites, least_gain = make_sites(layout, _FINENESS), 4e-4 / max(layout.length, 2) ** 2
+        # A few sites everywhere let a tail grow longer than it was.
+        floor = min(1e-4 * density.max(), (0.4 * np.cbrt(density).mean()) ** 3)
+        trial = layout_for(system, density + floor, level)
+        sites, least_gain = make_sites(trial, _FINENESS), 4e-4 / max(trial.length, 2) ** 2
         start = np.array([np.diag(sites.occupations(spin[1:-1], spacing)) for spin in spins])
         found = _arrangements(sites, hartree_fock(sites, (up, down), start, least_gain), least_gain)
         spins = np.maximum([sites.on_grid(matrix, spacing) for matrix in found[0].matrices], 0)
-        level = found[0].highest_level
-        old, layout = layout, layout_for(system, spins.sum(axis=0), level)
-        if not has_moved(old, layout):
+        density, level = spins.sum(axis=0), found[0].highest_level
+        if not has_moved(trial, layout_for(system, density, level)):
             break
-    rivals = [sites.on_grid(rival.matrices.sum(axis=0), spacing) for rival in found[1:]]
-    return [layout, *(layout_for(system, density, level) for density in rivals)], level
+    layouts = []
+    for each in found:
+        layout = layout_for(system, sites.on_grid(each.matrices.sum(axis=0), spacing), level)
+        layouts.append(layout._replace(orbitals=_localized(sites, each)))
+    return layouts, level

@@ -24,10 +24,11 @@ from ..utils.checks import Array
 Report = Callable[[str], None]
 
 # %% ../../nbs/support/many_body/refinement.ipynb #75b81c7b
-MAX_BOND_DIMENSION = 500  # multiplets; the cutoff falls no further beyond this
+MAX_BOND_DIMENSION = 500  # multiplets; the cutoff falls no further than gives about this many
 _MOST_SWEEPS = 80
 _LOSS_FACTOR = 2.5  # above the ratio of error to loss, which was 1.3 to 1.8 for hydrogen chains
 _TRUNCATION_SHARE, _SWEEP_SHARE = 0.3, 0.15  # of the tolerance
+_UNSEEN_SHARE = 0.05  # for the compression, and for states below the cutoff that no step finds
 _FIRST_CUTOFF, _LEAST_CUTOFF = 1e-6, 1e-14
 
 
@@ -66,18 +67,20 @@ def _still_to_gain(gains: list[float]) -> float:
 def solve_on_sites(
     layout: Layout, sites: Sites, tolerance: float, report: Report = lambda note: None
 ) -> SiteState:
-    """The ground state on `sites`. Its `error` is below half the `tolerance`, if that can be done."""
+    """The ground state on `sites`. Its `error` is below half the `tolerance`, if it can be."""
     system, n_sites = layout.system, len(sites.positions)
     count = int(system.n_electrons)
     compression = 0.04 * math.sqrt(tolerance * min(1, 12 / count)) / max(layout.length, 2)
-    occupations = sites.occupations(layout.density, system.grid.spacing)
     state = MatrixProductState(
         chain_operator(sites.one_body, sites.repulsion, compression, compression / 10),
         sectors_for(count, int(system.n_unpaired or 0)),
-        occupations * count / occupations.sum(),
+        layout.orbitals @ sites.functions.T,
     )
     allowed_loss = _TRUNCATION_SHARE * tolerance / _LOSS_FACTOR
     cutoff, least_gain, products = _FIRST_CUTOFF, 0.01 * tolerance / n_sites, 8
+    if layout.gap_share and count > 2:
+        # Spins that are coupled across a gap settle slowly, and through states of little weight.
+        least_gain, products = least_gain / 30, 16
     energy, gains = math.inf, [math.inf]
     for index in range(_MOST_SWEEPS):
         found = state.sweep(cutoff, max(least_gain, cutoff), products)
@@ -85,17 +88,19 @@ def solve_on_sites(
         energy, dimension = found.energy, state.bond_dimension
         report(f"{n_sites} sites, {dimension} states")
         remaining = _still_to_gain(gains) if index > 1 else math.inf
-        can_keep_more = cutoff > _LEAST_CUTOFF and dimension < MAX_BOND_DIMENSION
-        if found.loss > allowed_loss and can_keep_more:
-            if gains[-1] < 300 * found.loss:  # until then, the sweeps are what is missing
-                cutoff *= min(max(0.6 * allowed_loss / found.loss, 0.03), 0.5)
+        # The dimension grows about as the fourth root of the cutoff's inverse.
+        deepest = max((dimension / MAX_BOND_DIMENSION) ** 4, _LEAST_CUTOFF / cutoff, 0.03)
+        # A loose cutoff hides losses: what it has dropped, a single step may not find again.
+        excess = max(found.loss / allowed_loss, cutoff / least_gain)
+        if excess > 1 and deepest < 0.5:
+            if gains[-1] < 3000 * cutoff * n_sites or index % 4 == 3:
+                cutoff *= min(max(0.7 / excess, deepest), 0.5)
         elif remaining < max(_SWEEP_SHARE * tolerance, found.loss):
             if state.direction > 0:
                 break
         elif gains[-1] > 0.4 * gains[-2]:
-            # Spins that are coupled weakly settle slowly, and only through states of little weight.
-            products, least_gain, cutoff = 24, least_gain / 3, max(cutoff / 3, _LEAST_CUTOFF)
-    error = _LOSS_FACTOR * found.loss + remaining + 0.02 * tolerance  # the last for the compression
+            products = 24
+    error = _LOSS_FACTOR * found.loss + remaining + _UNSEEN_SHARE * tolerance
     return SiteState(layout, sites, correlations(state), dimension, error, 1.5 * found.loss)
 
 # %% ../../nbs/support/many_body/refinement.ipynb #0600567e
@@ -115,7 +120,7 @@ def first_state(
     sites = make_sites(layouts[0], fineness)
     states = [solve_on_sites(layout, sites, tolerance, report) for layout in layouts]
     best = min(states, key=lambda state: state.energy)
-    layout = layout_for(system, best.density, level)
+    layout = layout_for(system, best.density, level)._replace(orbitals=best.layout.orbitals)
     if has_moved(best.layout, layout):
         best = solve_on_sites(layout, make_sites(layout, fineness), tolerance, report)
     return best, level + float(system.potential[1:-1].min())
@@ -124,10 +129,10 @@ def first_state(
 def refined_state(
     system: ElectronSystem, tolerance: float, report: Report = lambda note: None
 ) -> tuple[SiteState, float]:
-    """Like `first_state`, on as many sites as it takes. The state's `error` covers the sites too."""
+    """Like `first_state`, on as many sites as it takes. The `error` covers the sites too."""
     fineness, growth = _FIRST_FINENESS, _LEAST_GROWTH
     state, level = first_state(system, tolerance, fineness, report)
-    layout = state.layout._replace(density=np.maximum(state.density[1:-1], 0))
+    layout = state.layout
     while not state.sites.is_grid:
         fineness, coarse = fineness * growth, state
         state = solve_on_sites(layout, make_sites(layout, fineness), tolerance, report)

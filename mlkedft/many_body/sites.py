@@ -21,9 +21,10 @@ from ..utils.limits import check_limit
 # %% ../../nbs/support/many_body/sites.ipynb #7a91d17a
 # These set only how fast the energy converges with the number of sites. They were chosen on
 # hydrogen chains, He, Li, Be and LiH.
-_BLUR = 0.6  # in ℓ
-_GAP_SHARE = 0.1  # sites for each ℓ of a gap, as a share of those where n = 1/ℓ
+_BLUR = 0.8  # in ℓ
+_GAP_SITES = 0.1  # sites for each ℓ of a gap, as a share of those where n = 1/ℓ
 _VACANCY_SHARE = 0.1  # of the Thomas–Fermi density of an empty well
+_GAP_OVERLAP = 0.15  # of neighboring orbitals; hydrogen atoms have it at about 4 bohr
 _WALL = 300.0  # in 1/ℓ²
 
 
@@ -33,9 +34,15 @@ class Layout(NamedTuple):
     system: ElectronSystem
     external: Array  # hartree; the potential, less its lowest value
     screened: Array  # the same with a rough mean field of the electrons
-    density: Array  # electrons per bohr
     length: float  # ℓ, in bohr
     shares: Array  # each point's part of the extent
+    orbitals: Array  # (n_electrons, n_points − 2), unit rows from left to right, to start from
+
+    @property
+    def gap_share(self) -> float:
+        """The share of neighboring electrons that a gap keeps apart."""
+        overlaps = np.abs(self.orbitals[1:] * self.orbitals[:-1]).sum(axis=1)
+        return float(np.count_nonzero(overlaps < _GAP_OVERLAP) / max(len(overlaps), 1))
 
 
 def _blurred(values: Array, width: float) -> Array:
@@ -45,7 +52,7 @@ def _blurred(values: Array, width: float) -> Array:
 
 
 def layout_for(system: ElectronSystem, density: Array, highest_level: float = -np.inf) -> Layout:
-    """Where sites should go for a rough `density` (n_points,). The level is as `Layout.external`."""
+    """Where sites should go for a rough `density` (n_points,). The level is as `external` is."""
     spacing, external = system.grid.spacing, system.potential[1:-1]
     screening = system.pair_interaction.hartree(system.grid)(density) * (1 - 1 / system.n_electrons)
     # A higher wall keeps the electrons out no better, and would drown the levels in rounding.
@@ -56,11 +63,11 @@ def layout_for(system: ElectronSystem, density: Array, highest_level: float = -n
     shares = _blurred(np.cbrt(np.maximum(density, vacancies) * length), _BLUR * length / spacing)
     count = np.cumsum(density) * spacing
     between = np.tanh(2 * count) * np.tanh(2 * (count[-1] - count + density * spacing))
-    shares = np.hypot(shares, between * min(_GAP_SHARE, shares.sum() / between.sum()))
+    shares = np.hypot(shares, between * min(_GAP_SITES, shares.sum() / between.sum()))
     reached = max(screened.min(), highest_level)
     shares /= 1 + (np.maximum(screened - reached, 0) * length**2 / _WALL) ** 2
     shares = np.maximum(shares, 1e-12 * shares.max()) * spacing / length
-    return Layout(system, external, screened, density, length, shares)
+    return Layout(system, external, screened, length, shares, np.empty((0, len(shares))))
 
 # %% ../../nbs/support/many_body/sites.ipynb #6117430c
 def _inverse_iteration(functions: Array, layout: Layout) -> Array:
@@ -154,7 +161,8 @@ _EMPTY_SHARE = 1e-4  # of the largest; the density there is 1e-12 of its peak
 
 def site_count(layout: Layout, fineness: float) -> float:
     """How many sites that fineness asks for."""
-    return fineness * max(float(layout.shares.sum()), layout.system.n_electrons) + 4
+    extent = max(float(layout.shares.sum()), layout.system.n_electrons)
+    return fineness * extent * (1 + layout.gap_share / 2) + 4
 
 
 def make_sites(layout: Layout, fineness: float) -> Sites:

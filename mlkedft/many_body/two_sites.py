@@ -139,23 +139,45 @@ def _packed(rows: Indices, columns: Indices) -> SectorMatrix:
 
 
 @compiled
-def split(wave: SectorMatrix, cutoff: float) -> tuple[SectorMatrix, SectorMatrix]:
-    """ψ ≈ basis × restᵀ, where `basis` has the states whose weight is above `cutoff`."""
-    states, kept = _packed(wave.rows, wave.rows), np.zeros(len(wave.rows), np.int64)
-    for sector in range(len(kept)):
+def _density_matrix(wave: SectorMatrix, block: Block, noise: float) -> SectorMatrix:
+    density, count = _packed(wave.rows, wave.rows), block.channels[0]
+    for sector in range(len(wave.rows)):
         rows, columns = wave.rows[sector], wave.columns[sector]
-        if not rows * columns:
+        if not rows:
             continue
-        flat = wave.values[wave.offsets[sector] : wave.offsets[sector] + rows * columns]
-        total = _dot(flat, flat)
+        matrix = _view(wave.values, wave.offsets[sector], rows, columns)
+        if noise:
+            tall = np.empty((rows * count, columns))
+            np.dot(_view(block.values, block.offsets[0, sector], rows * count, rows), matrix, tall)
+            for row in range(rows):  # channels 0 and 1 are not the repulsion's
+                for column in range(columns):
+                    tall[row * count, column], tall[row * count + 1, column] = (
+                        matrix[row, column],
+                        0,
+                    )
+                    for channel in range(2, count):
+                        tall[row * count + channel, column] *= noise**0.5
+            matrix = tall.reshape(rows, count * columns)
+        np.dot(matrix, matrix.T, _view(density.values, density.offsets[sector], rows, rows))
+    return density
+
+
+@compiled
+def split(
+    wave: SectorMatrix, block: Block, cutoff: float, noise: float
+) -> tuple[SectorMatrix, SectorMatrix]:
+    """ψ ≈ basis × restᵀ, where `basis` has the states of `block` whose weight is above `cutoff`."""
+    states = _density_matrix(wave, block, noise)
+    kept = np.zeros(len(wave.rows), np.int64)
+    for sector in range(len(kept)):
+        rows, total = wave.rows[sector], 0.0
+        target = _view(states.values, states.offsets[sector], rows, rows)
+        for row in range(rows):
+            total += target[row, row]
         if total <= cutoff * _FAINTEST_SECTOR:
             continue
-        matrix = _view(flat, 0, rows, columns)
-        target = _view(states.values, states.offsets[sector], rows, rows)
-        square = np.empty((rows, rows))
-        np.dot(matrix, matrix.T, square)
-        weights, vectors = np.linalg.eigh(square[:rows, :rows])
-        for state in range(min(rows, columns)):
+        weights, vectors = np.linalg.eigh(target[:rows, :rows])
+        for state in range(rows):
             if state and weights[rows - 1 - state] <= max(cutoff, 1e-15 * total):
                 break
             kept[sector] += 1
