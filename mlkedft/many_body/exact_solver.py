@@ -72,7 +72,7 @@ class ExactResult(ElectronResult):
     >>> lithium.grid.integrate(lithium.spin_densities).round(6)
     array([2., 1.])
     >>> round(lithium.highest_level, 3), lithium.error_estimate < 1e-4
-    (-0.324, True)
+    (-0.323, True)
     """
 
     interaction_energy: float

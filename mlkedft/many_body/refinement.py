@@ -58,10 +58,10 @@ class SiteState(NamedTuple):
         return self.sites.on_grid(self.correlations.density_matrix, self.layout.system.grid.spacing)
 
 
-def _still_to_gain(gains: list[float]) -> float:
-    """From what the last sweeps gained. A slow tail may hide below a fast one, hence at least 2."""
+def _still_to_gain(gains: list[float], least_factor: float) -> float:
+    """From what the last sweeps gained. `least_factor` allows for a slow tail below a fast one."""
     last, before = abs(gains[-1]), abs(gains[-2])
-    return last * min(max(last / max(before - last, 1e-300), 2), 20)
+    return last * min(max(last / max(before - last, 1e-300), least_factor), 20)
 
 
 def solve_on_sites(
@@ -77,17 +77,17 @@ def solve_on_sites(
         layout.orbitals @ sites.functions.T,
     )
     allowed_loss = _TRUNCATION_SHARE * tolerance / _LOSS_FACTOR
-    cutoff, least_gain, products = _FIRST_CUTOFF, 0.01 * tolerance / n_sites, 8
+    cutoff, least_gain, products, tail = _FIRST_CUTOFF, 0.01 * tolerance / n_sites, 8, 2
     if layout.gap_share and count > 2:
         # Spins that are coupled across a gap settle slowly, and through states of little weight.
-        least_gain, products = least_gain / 30, 16
+        least_gain, products, tail = least_gain / 30, 16, 20
     energy, gains = math.inf, [math.inf]
     for index in range(_MOST_SWEEPS):
         found = state.sweep(cutoff, max(least_gain, cutoff), products)
         gains.append(energy - found.energy)
         energy, dimension = found.energy, state.bond_dimension
         report(f"{n_sites} sites, {dimension} states")
-        remaining = _still_to_gain(gains) if index > 1 else math.inf
+        remaining = _still_to_gain(gains, tail) if index > 1 else math.inf
         # The dimension grows about as the fourth root of the cutoff's inverse.
         deepest = max((dimension / MAX_BOND_DIMENSION) ** 4, _LEAST_CUTOFF / cutoff, 0.03)
         # A loose cutoff hides losses: what it has dropped, a single step may not find again.

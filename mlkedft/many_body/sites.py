@@ -115,13 +115,14 @@ def _defect_rule() -> tuple[Array, Array]:
     reach, window, waves = 14, 3.0, np.array([0.0, 0.5])
     nodes, weights = np.polynomial.legendre.leggauss(64)
     root = (nodes + 1) / 2  # the nodes crowd toward distance 0
-    distances = np.append(reach * root**2, np.arange(reach + 1))
+    distances = np.append(reach * root**2, np.arange(reach + 1)).astype(np.float64)
     weights = np.concatenate([2 * reach * root * weights, [-1], np.full(reach, -2)])
 
     def tests(distance: Array) -> Array:
         return np.asarray(np.exp(-((distance / window) ** 2)) * np.cos(np.outer(waves, distance)))
 
-    return distances, np.linalg.solve(tests(np.arange(2.0)) * [1, 2], tests(distances) * weights).T
+    corrections = tests(distances[len(root) :][:2]) * [1, 2]  # at the distances 0 and ±1
+    return distances, np.asarray(np.linalg.inv(corrections) @ (tests(distances) * weights)).T
 
 
 _DISTANCES, _DEFECT_WEIGHTS = _defect_rule()
