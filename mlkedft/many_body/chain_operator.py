@@ -9,9 +9,9 @@ __all__ = ['compress', 'ChainOperator', 'chain_operator']
 from typing import NamedTuple
 
 import numpy as np
-from .spin_coupling import Local
 from scipy.linalg.lapack import dgesvd
 
+from .spin_coupling import Local
 from ..utils.checks import Array, Indices
 
 # %% ../../nbs/support/many_body/chain_operator.ipynb #565e4e38

@@ -10,10 +10,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+
 from .blocks import Block, SectorMatrix, end_block, grow, hand_over, project
 from .dmrg import MatrixProductState
 from .spin_coupling import JUMPS, Local, Sectors
-
 from ..utils.checks import Array, Indices
 from ..utils.compiled import compiled_sums
 

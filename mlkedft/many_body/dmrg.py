@@ -10,17 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlkedft.many_body.blocks import (
-    Block,
-    SectorMatrix,
-    end_block,
-    grow,
-    grown_sizes,
-    hand_over,
-    join,
-    project,
-    zero_matrix,
-)
+from . import blocks
+from .blocks import Block, SectorMatrix, grown_sizes, hand_over, project
 from .chain_operator import ChainOperator
 from .spin_coupling import Sectors
 from .two_sites import improve, split
@@ -80,7 +71,7 @@ def start_state(orbitals: Array, sectors: Sectors) -> list[SectorMatrix]:
         is_near = np.abs(sectors.electrons - counts[site]) < 2.5
         fits = sectors.electrons + sectors.spins <= 2 * site
         sizes = ((rows > 0) & is_near & fits).astype(np.int64)
-        bases.append(zero_matrix(rows, sizes))
+        bases.append(blocks.zero_matrix(rows, sizes))
         norms = _fill(bases[-1], starts, amplitudes[site], norms / norms.max(), sectors.steps)
     return bases[::-1]
 
@@ -101,12 +92,12 @@ class MatrixProductState:
         self.operator, self.sectors, self.direction = operator, sectors, 1
         self.bases = start_state(orbitals, sectors)
         # One block for each bond. It lies on the side that is away from the center.
-        self.blocks = [end_block(sectors.last, operator.channels[-1], sectors)]
+        self.blocks = [blocks.end_block(sectors.last, operator.channels[-1], sectors)]
         self.blocks[0].values[1] = 1
         for site in range(len(self.bases) - 1, 0, -1):
             grown = self._grown(self.blocks[-1], site, -1, sectors.allowed)
             self.blocks.append(project(grown, self.bases[site], sectors.jumps, sectors.kinds))
-        self.blocks.append(end_block(sectors.first, operator.channels[0], sectors))
+        self.blocks.append(blocks.end_block(sectors.first, operator.channels[0], sectors))
         self.blocks[-1].values[0] = 1
         self.blocks.reverse()
         self.center = hand_over(
@@ -115,7 +106,9 @@ class MatrixProductState:
 
     def _grown(self, block: Block, site: int, direction: int, wanted: Indices) -> Block:
         channels = self.operator.channels[site + (direction > 0)]
-        return grow(block, self.operator.sites[site], channels, wanted, direction, self.sectors)
+        return blocks.grow(
+            block, self.operator.sites[site], channels, wanted, direction, self.sectors
+        )
 
     @property
     def bond_dimension(self) -> int:
@@ -133,7 +126,7 @@ class MatrixProductState:
             reached = np.minimum(grown_sizes(behind.sizes, direction, steps, allowed)[0], 1)
             ahead = self._grown(ahead, neighbor, -direction, reached)
             behind = self._grown(behind, site, direction, np.minimum(ahead.sizes, 1))
-            wave = join(self.center, self.bases[neighbor], behind.sizes, ahead.sizes)
+            wave = blocks.join(self.center, self.bases[neighbor], behind.sizes, ahead.sizes)
             before, after = improve(behind, ahead, wave, sectors.jumps, least_gain, most_products)
             loss, energy = loss + max(before - energy, 0), after
             noise = _NOISE * cutoff * (len(wave.values) < _SMALL_WAVE)
