@@ -42,6 +42,8 @@ from mlkedft.molecules.results import OrbitalFreeResult as OrbitalFreeResult
 from mlkedft.many_body.two_electrons import TwoElectronResult as TwoElectronResult
 from mlkedft.many_body.exact_solver import solve_exact as solve_exact
 from mlkedft.many_body.exact_solver import ExactResult as ExactResult
+from mlkedft.many_body.exchange_correlation import exact_xc as exact_xc
+from mlkedft.many_body.exchange_correlation import ExactXC as ExactXC
 from mlkedft.molecules.orbital_free import solve_orbital_free as solve_orbital_free
 from mlkedft.many_body.two_electrons import solve_two_electrons as solve_two_electrons
 from mlkedft.molecules.binding import BindingCurve as BindingCurve

@@ -54,7 +54,8 @@ def _blurred(values: Array, width: float) -> Array:
 def layout_for(system: ElectronSystem, density: Array, highest_level: float = -np.inf) -> Layout:
     """Where sites should go for a rough `density` (n_points,). The level is as `external` is."""
     spacing, external = system.grid.spacing, system.potential[1:-1]
-    screening = system.pair_interaction.hartree(system.grid)(density) * (1 - 1 / system.n_electrons)
+    screening = system.pair_interaction.hartree(system.grid)(density)
+    screening = screening * max(1 - 1 / system.n_electrons, 0)
     # A higher wall keeps the electrons out no better, and would drown the levels in rounding.
     external = np.minimum(external - external.min(), 1e7 / spacing**2)
     screened, density = external + screening[1:-1], np.maximum(density[1:-1], 1e-60)
