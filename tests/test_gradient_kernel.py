@@ -53,6 +53,17 @@ def test_flags_are_honest_outside_the_family(trained, expanded, n_particles):
         assert score.worst_reliable < 3
 
 
+@pytest.mark.slow
+def test_the_last_digits_of_the_data_do_not_choose_the_kernel():
+    """With ridges down to the level of rounding, one such fit in five took twice the width."""
+    chosen = []
+    for factor in 1 + 3e-14 * np.arange(8):
+        states = mk.solve(factor * mk.published_potentials(), 1)
+        process = fit(mk.GradientKernelFunctional(), states).process_
+        chosen.append([process.length_scale, process.ridge])
+    assert_allclose(chosen, [chosen[0]] * len(chosen), rtol=1e-6)
+
+
 def test_derivative_matches_finite_differences(trained, narrow):
     model, state = trained(1), narrow(1)[0]
     x = state.grid.x

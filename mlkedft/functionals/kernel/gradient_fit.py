@@ -165,7 +165,7 @@ def fit_gradient_process(
     ridge: float | None = None,
     widths: Sequence[float] = (1, 2, 4, 8, 16, 32, 64),
     width_unit: float | None = None,
-    ridges: Sequence[float] = (1e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-6),
+    ridges: Sequence[float] = (3e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-6),
     ridge_ratio: float = 100.0,
     noise: Array | None = None,
     weight_limit: float = np.inf,
