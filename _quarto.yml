@@ -78,6 +78,7 @@ website:
               - reference/functionals.qmd
               - reference/orbital_free.qmd
               - reference/molecules.qmd
+              - reference/atoms.qmd
               - reference/study.qmd
               - reference/files.qmd
               - reference/plots.qmd

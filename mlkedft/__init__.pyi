@@ -48,6 +48,8 @@ from mlkedft.molecules.orbital_free import solve_orbital_free as solve_orbital_f
 from mlkedft.many_body.two_electrons import solve_two_electrons as solve_two_electrons
 from mlkedft.molecules.binding import BindingCurve as BindingCurve
 from mlkedft.molecules.binding import binding_curve as binding_curve
+from mlkedft.atoms.solve import solve_atom as solve_atom
+from mlkedft.atoms.results import AtomResult as AtomResult
 from mlkedft.orbital_free.density_map import DensityMap as DensityMap
 from mlkedft.orbital_free.local_pca import LocalPCA as LocalPCA
 from mlkedft.orbital_free.minimize import minimize_energy as minimize_energy

@@ -27,6 +27,7 @@ _POTENTIAL_FILE = "a text table or .npy file of potentials, or a .npz file from 
 _MODULES = {
     "invert": ("find the potential that has a given density", "density.csv --plot potential.png"),
     "score": ("put a functional through the scorecard", "--model pretrained"),
+    "atom": ("solve a real atom in three dimensions", "Ar --method both --plot ar.png"),
     "molecule": ("find a molecule's energy, or scan a bond", "LiH --scan 1 8 --plot lih.png"),
 }
 

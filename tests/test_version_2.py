@@ -69,6 +69,7 @@ SAMPLES = {
     "OrbitalFreeResult": lambda: mk.solve_orbital_free(atoms([1, 1], [0, 2]), mk.VonWeizsacker()),
     "TwoElectronResult": lambda: mk.solve_two_electrons(atoms([1, 1], [0, 2])),
     "BindingCurve": lambda: mk.binding_curve(["H", "H"], [1.2, 1.6, 2.0]),
+    "AtomResult": lambda: mk.solve_atom("Li", "thomas-fermi"),
     "Scorecard": lambda: mk.scorecard(
         mk.VonWeizsacker(), 1, families=["narrow"], n_each=2, grid=mk.Grid(101), time_limit=None
     ),

@@ -22,6 +22,7 @@ TITLES = {
     "functionals": "Functionals",
     "orbital_free": "Finding densities",
     "molecules": "Atoms and molecules",
+    "atoms": "Real atoms in three dimensions",
     "study": "Shipped models and the scorecard",
     "files": "Files",
     "plots": "Plots",

@@ -139,6 +139,17 @@ FIELDS: dict[str, dict[str, Any]] = {
         "minimum_energy": "",
         "force_constant": "",
     },
+    "AtomResult": {
+        "configuration": str,
+        "method": str,
+        "r": "G",
+        "weights": "G",
+        "partial_densities": "L G",
+        "eigenvalues": "S",
+        "doubts": [str],
+    }
+    | dict.fromkeys(["kinetic_energy", "hartree_energy", "exchange_correlation_energy"], "")
+    | dict.fromkeys(["nuclear_charge", "error_bound", "converged", "reliable", "n_iterations"], ""),
     "Scorecard": {
         "name": str,
         "n_particles": [""],

@@ -19,4 +19,5 @@ from mlkedft.plots.results import levels as levels
 from mlkedft.plots.scores import inverted_potential as inverted_potential
 from mlkedft.plots.scores import pauli_potential as pauli_potential
 from mlkedft.plots.scores import scorecard as scorecard
+from mlkedft.plots.atoms import radial_density as radial_density
 from mlkedft.plots.links import error_density as error_density
