@@ -130,6 +130,9 @@ def test_version_2_files_open_for_ever(kind):
                 assert found[name] == values
             else:
                 scale = np.abs(np.nan_to_num(values.astype(float))).max(initial=0)
+                # On these 48 points, the released quadrature was off by 0.6% in this derivative.
+                # tests/test_links.py holds the same file to its released values on a fine grid.
+                scale *= 1000 if name == "LinkFunctional.derivative" else 1
                 assert_allclose(
                     np.asarray(found[name], float), values, 0, 1e-5 * scale, err_msg=name
                 )
