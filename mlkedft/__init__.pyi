@@ -50,6 +50,9 @@ from mlkedft.molecules.binding import BindingCurve as BindingCurve
 from mlkedft.molecules.binding import binding_curve as binding_curve
 from mlkedft.atoms.solve import solve_atom as solve_atom
 from mlkedft.atoms.results import AtomResult as AtomResult
+from mlkedft.molecules.relaxation import relax as relax
+from mlkedft.molecules.vibrations import Vibrations as Vibrations
+from mlkedft.molecules.vibrations import vibrations as vibrations
 from mlkedft.orbital_free.density_map import DensityMap as DensityMap
 from mlkedft.orbital_free.local_pca import LocalPCA as LocalPCA
 from mlkedft.orbital_free.minimize import minimize_energy as minimize_energy

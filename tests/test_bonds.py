@@ -140,7 +140,7 @@ def test_the_three_methods_on_hydrogen():
     for name in ("energies", "bond_length", "depth", "frequency"):
         assert_allclose(getattr(without, name), getattr(with_orbitals, name), rtol=1e-5)
     assert [with_orbitals.method, without.method, exact.method] == list(
-        mk.molecules.binding.METHODS
+        mk.molecules.methods.METHODS
     )
     far = mk.solve_two_electrons(hydrogens(14.0))
     assert exact.depth == pytest.approx(far.energy - exact.minimum_energy, abs=0.05 * KCAL)
@@ -174,7 +174,7 @@ def test_a_curve_passes_each_warning_on_once():
         ([1, 1], [0.0, 1.0], {}, "positive"),
         ([1, 1], [1.0], {"method": "hartree-fock"}, "kohn-sham"),
         ([1, 1], [1.0], {"functional": mk.VonWeizsacker()}, "not functional"),
-        ([1, 1], [1.0], {"masses": [1]}, "two numbers"),
+        ([1, 1], [1.0], {"masses": [1]}, "one for each of the 2"),
         ([1, 1], [30.0], {"grid": GRID}, "not inside"),
         ([3, 1], [3.0], {"method": "exact"}, "two electrons"),
     ],

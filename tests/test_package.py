@@ -23,6 +23,7 @@ LAYERS = [
     "many_body",
     "molecules",
     "atoms",
+    "ase",
     "training",
     "files",
     "plots",

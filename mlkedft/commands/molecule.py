@@ -24,6 +24,7 @@ _METHODS = {
     "exact": ("exact",),
 }
 _N_DISTANCES = 29
+_MOVED = {"positions": "bohr", "bonds": "bohr", "wavenumbers": "1/cm"}
 _N_FORCES = 12  # printed; JSON has them all
 _PARTS = ("kinetic", "external", "hartree", "exchange_correlation", "interaction")
 _QUANTITIES = ("energy", *(f"{part}_energy" for part in _PARTS), "nuclear_repulsion")
@@ -82,6 +83,7 @@ def add_arguments(command: ArgumentParser) -> None:
     add("--softening", type=float, metavar="A", help="of soft-coulomb, in bohr (default: 1)")
     add("--field", type=float, metavar="F", help="a uniform electric field, in hartree per bohr")
     add("--xc", metavar="NAME", help="lda (the default), exchange or none")
+    add("--relax", action="store_true", help="move to the nearest minimum, and find its vibrations")
     add("--break-symmetry", action="store_true", help="let the spins differ, in Kohn–Sham")
     add("--max-iterations", type=int, metavar="K", help="give up after K iterations")
     options.add_jobs(command)
@@ -183,32 +185,62 @@ def _side_by_side(found: dict[str, Any]) -> list[str]:
     ]
 
 
+def _relaxed(result: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The geometry, and its wavenumbers if it is at rest and all masses are known."""
+    import numpy as np
+
+    system = result.system
+    rows = {"positions": system.positions, "bonds": np.diff(np.sort(system.positions))}
+    if result.converged and not any("=" in symbol for symbol in system.symbols):
+        rows["wavenumbers"] = mk.vibrations(result, method, **given).wavenumbers
+    return rows
+
+
 def _one_energy(
     arguments: Namespace, settings: dict[str, dict[str, Any]]
 ) -> "tuple[Findings, list[str]]":
+    import numpy as np
+
     from mlkedft.commands.output import Findings
-    from mlkedft.molecules.binding import METHODS
+    from mlkedft.molecules.methods import METHODS
 
     if arguments.points is not None:
         raise ValueError("--points goes with --scan.")
     positions, field = _positions(arguments), arguments.field or 0.0
     system = mk.molecule(arguments.nuclei, positions, field=field, **_electrons(arguments))
-    found = {method: METHODS[method](system, **given) for method, given in settings.items()}
+    found, moved = {}, {}
+    for method, given in settings.items():
+        if arguments.relax:
+            found[method] = mk.relax(system, method, **given)
+            moved[method] = _relaxed(found[method], method, given)
+        else:
+            found[method] = METHODS[method](system, **given)
     summary = _described(system) | {"positions": system.positions, "field": field}
-    curves = {"potential": system.potential[None]}
+    grid, curves = next(iter(found.values())).grid, {}
     for method, result in found.items():
+        summary |= {_key(method, name, found): row for name, row in moved.get(method, {}).items()}
+        whose = _key(method, "potential", found) if arguments.relax else "potential"
+        curves[whose] = np.interp(grid.x, result.grid.x, result.system.potential)[None]
         known = [name for name in _QUANTITIES if hasattr(result, name)]
         summary |= {_key(method, name, found): getattr(result, name) for name in known}
-        curves[_key(method, "density", found)] = result.density[None]
+        curves[_key(method, "density", found)] = np.interp(grid.x, result.grid.x, result.density)[
+            None
+        ]
     title = f"{system}, in hartree and bohr."
     results, lines = list(found.values()), [title, "", *_side_by_side(found)]
+    for method, rows in moved.items():
+        lines += ["", f"Relaxed by {method}:"]
+        lines += [
+            f"  {name} ({_MOVED[name]}): " + " ".join(map("{:z.5g}".format, row))
+            for name, row in rows.items()
+        ]
     if len(results) > 1:
         difference = results[1].energy - results[0].energy
         summary["energy_error_kcal"] = error = difference * mk.HARTREE_TO_KCAL
         lines += ["", f"The orbital-free energy is off by {error:+.3f} kcal/mol."]
     findings = Findings(
         title,
-        system.grid,
+        grid,
         summary,
         curves=curves,
         saved=results[0],
@@ -224,6 +256,8 @@ def _scan(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "Finding
     from mlkedft.commands.output import Findings, error_summary
     from mlkedft.molecules.binding import MAX_DISTANCES
 
+    if arguments.relax:
+        raise ValueError("--relax does not go with --scan, which finds the minimum by itself.")
     if arguments.field is not None:
         raise ValueError(
             "--field does not go with --scan: in a field, far atoms have no set energy."

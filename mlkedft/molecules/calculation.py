@@ -23,7 +23,7 @@ from ..orbital_free.amplitude import Problem, search_channels
 from ..orbital_free.amplitude_energy import amplitude_of, kinetic_and_gradient
 from ..orbital_free.basins import Transfer, best_transfer, level_by_counting
 from ..orbital_free.local_pca import LocalPCA
-from ..orbital_free.method import NO_PROJECTION, NOT_RELIABLE, STOPPED_SHORT, choose_method
+from ..orbital_free.method import NO_PROJECTION, NOT_RELIABLE, UNENDED, choose_method
 from ..systems.electron_system import ElectronSystem
 from ..systems.grids import ALLOWED_ERROR
 from ..systems.judgement import Doubts, about, doubts_about
@@ -233,7 +233,7 @@ class _Search:
             )
             return doubts | {"converged": f"The search did not converge. {advice}".strip()}
         if self._has_stopped_short(end):
-            doubts["tolerance"] = f"The search {STOPPED_SHORT}"
+            doubts["tolerance"] = f"The search {UNENDED}"
         is_within = self._is_within_bound(end)
         if is_within and end.transfer is not None:
             gain = about(float(self.box.energy(np.array(end.transfer.gain))))

@@ -24,7 +24,7 @@ from ..xc.screening import Screening, Terms
 def fermi_occupations(levels: Array, count: float, temperature: float) -> Array:
     """Occupations of the ascending `levels` that add up to `count`."""
     if temperature == 0 or count == len(levels):
-        return np.minimum(np.maximum(count - np.arange(len(levels)), 0.0), 1.0)
+        return np.asarray(np.minimum(np.maximum(count - np.arange(len(levels)), 0.0), 1.0))
     if count % 1:  # the Fermi level is then close to the level that holds the fraction
         from scipy.optimize import brentq  # a slow import, which whole counts do without
 

@@ -17,13 +17,7 @@ from ..exact.grid import BoxScaling, Grid
 from ..functionals.base import as_base_functional
 from ..functionals.interface import Functional, SearchInterface
 from .local_pca import LocalPCA
-from mlkedft.orbital_free.method import (
-    NO_PROJECTION,
-    NOT_RELIABLE,
-    STOPPED_SHORT,
-    Method,
-    choose_method,
-)
+from .method import NO_PROJECTION, NOT_RELIABLE, UNENDED, Method, choose_method
 from .result import SearchResult, SearchWarning
 from ..utils import checks
 from ..utils.checks import Array, Flags
@@ -108,7 +102,7 @@ def _complaints(
     if doubtful.any():
         complaints.append(f"{subject(doubtful)} {NOT_RELIABLE}")
     if short.any():
-        complaints.append(f"{subject(short)} {STOPPED_SHORT}")
+        complaints.append(f"{subject(short)} {UNENDED}")
     if complaints:
         ends = (
             result.density[np.flatnonzero(failed | doubtful | short)[:100]] * result.grid.box_length

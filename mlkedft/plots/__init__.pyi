@@ -5,6 +5,8 @@ from mlkedft.plots.molecules import convergence as convergence
 from mlkedft.plots.molecules import electron_density as electron_density
 from mlkedft.plots.molecules import energy_against_electrons as energy_against_electrons
 from mlkedft.plots.exact import xc_potential as xc_potential
+from mlkedft.plots.motion import modes as modes
+from mlkedft.plots.motion import trajectory as trajectory
 from mlkedft.plots.paper import density_spread as density_spread
 from mlkedft.plots.paper import derivative as derivative
 from mlkedft.plots.paper import energy_along as energy_along

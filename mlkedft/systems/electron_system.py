@@ -14,7 +14,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from dataclasses import field as dataclass_field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -107,7 +107,8 @@ def _electron_counts(n_electrons: object, n_unpaired: object) -> tuple[float, fl
     return count, unpaired
 
 # %% ../../nbs/support/systems/electron_system.ipynb #ed455634
-class Sources(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sources:
     """The nuclei and the field that a potential includes."""
 
     potential: Array
@@ -125,6 +126,7 @@ class Sources(NamedTuple):
             own += self.interaction.nuclear_potential(self.charges, self.positions, self.grid)
         return own
 
+    @cached_property
     def other_potential(self) -> Array | None:
         """What else there is in the potential, or None."""
         rest = self.potential - self.own_potential()
@@ -195,13 +197,15 @@ class ElectronSystem:
         potential = frozen_row(self._whole_potential(old, new), "potential")
         if not np.abs(potential[1:-1]).max() < 1e99:
             raise ValueError("potential must stay within 1e99 hartree. Lower its walls.")
-        vars(self).update(potential=potential, _sources=new._replace(potential=potential))
+        vars(new)["potential"] = potential
+        vars(self).update(potential=potential, _sources=new)
 
     def _whole_potential(self, old: Sources | None, new: Sources) -> Array:
         """The potential that belongs to the `new` sources, in a copy of a system with the `old`."""
         is_inherited = old is not None and old.potential is self.potential
         if old is not None and is_inherited and (len(old.charges) or len(new.charges)):
-            if (rest := old.other_potential()) is None:
+            rest = vars(new)["other_potential"] = old.other_potential
+            if rest is None:
                 return new.own_potential()
             checks.check_same_grid(len(rest), self.grid.n_points, "potential", "grid")
             return rest + new.own_potential()
@@ -219,10 +223,10 @@ class ElectronSystem:
         interaction: Interaction = self._sources.interaction
         return interaction
 
-    @cached_property
+    @property
     def other_potential(self) -> Array | None:
         """The part of `potential` that is not due to the nuclei or the field, or None."""
-        rest: Array | None = self._sources.other_potential()
+        rest: Array | None = self._sources.other_potential
         return rest
 
     @property

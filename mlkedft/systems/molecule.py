@@ -114,7 +114,7 @@ def molecule(
         positions=places,
         field=field,
     )
-    vars(system)["other_potential"] = None  # known here, so it need not be worked out
+    vars(system._sources)["other_potential"] = None  # known here, so it need not be worked out
     for fault in system._grid_faults.values():
         warnings.warn(fault, UserWarning, stacklevel=2)
     return system
