@@ -141,7 +141,7 @@ def test_numpy_opens_a_file_without_pickle_and_no_suffix_is_added(objects, tmp_p
     mk.save(objects["GroundStates"], str(tmp_path / "states"))
     with np.load(tmp_path / "states", allow_pickle=False) as arrays:
         assert_array_equal(arrays["density"], objects["GroundStates"].density)
-        assert json.loads(arrays["manifest"].tobytes())["version"] == 2
+        assert json.loads(arrays["manifest"].tobytes())["version"] == 3
 
 
 def test_what_cannot_be_saved_is_refused_and_leaves_no_file(objects, path):
@@ -205,7 +205,7 @@ def test_foreign_files_are_refused(path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda manifest, arrays: manifest.update(version=3), "format version 3"),
+        (lambda manifest, arrays: manifest.update(version=4), "format version 4"),
         (lambda manifest, arrays: manifest.update(format="other"), "not written by"),
         (lambda manifest, arrays: manifest["content"].update(kind="load"), "does not know"),
         (lambda manifest, arrays: manifest["content"].update(fields={}), "is missing"),

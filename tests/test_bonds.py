@@ -146,6 +146,13 @@ def test_the_three_methods_on_hydrogen():
     assert exact.depth == pytest.approx(far.energy - exact.minimum_energy, abs=0.05 * KCAL)
 
 
+def test_the_exact_curve_of_any_number_of_electrons():
+    ion = mk.binding_curve(["H", "H"], [2.0, 3.0, 8.0], "exact", n_electrons=1)
+    far = mk.molecule(["H", "H"], [0.0, 8.0], n_electrons=1)
+    assert ion.energies[-1] == pytest.approx(far.lowest_level() + far.nuclear_repulsion, abs=1e-6)
+    assert ion.separated_energy == pytest.approx(mk.molecule([1], [0]).lowest_level(), abs=1e-6)
+
+
 def test_an_ion_parts_where_that_costs_least():
     curve = mk.binding_curve(["H", "He"], [1.0, 4.0], n_electrons=2)
     assert curve.separated_energy == kohn_sham([2], [0]).energy
@@ -176,7 +183,7 @@ def test_a_curve_passes_each_warning_on_once():
         ([1, 1], [1.0], {"functional": mk.VonWeizsacker()}, "not functional"),
         ([1, 1], [1.0], {"masses": [1]}, "one for each of the 2"),
         ([1, 1], [30.0], {"grid": GRID}, "not inside"),
-        ([3, 1], [3.0], {"method": "exact"}, "two electrons"),
+        ([3, 1], [3.0], {"method": "exact", "xc": "lda"}, "not xc"),
     ],
 )
 def test_a_nonsense_curve_is_refused(charges, distances, settings, words):
@@ -232,6 +239,24 @@ def test_the_command_gives_one_energy(command, tmp_path):
     assert command("He --method exact --json")["energy"] < kohn_sham([2], [0]).energy - 0.03
 
 
+def test_the_command_takes_every_term_and_any_exact_count(command):
+    options = "--n-electrons 1.5 --interaction soft-coulomb --softening 1.2 --field 0.01"
+    found = command(f"He {options} --xc exchange --method kohn-sham --json")
+    ion = mk.molecule([2], [0], n_electrons=1.5, interaction=mk.SoftCoulomb(1.2), field=0.01)
+    same = mk.solve_kohn_sham(ion, xc="exchange")
+    assert (found["energy"], found["dipole"]) == (same.energy, same.dipole)
+    lithium = command("Li --method exact --json --out lithium.npz")
+    assert lithium["energy"] == mk.load("lithium.npz").energy == pytest.approx(-4.21497, abs=2e-4)
+
+
+def test_the_command_relaxes(command):
+    found = command("LiH --bond 2.8 --relax --method both --json --out lih.csv")
+    curve = mk.binding_curve(["Li", "H"], [3.0, 3.5])
+    assert found["kohn_sham_bonds"] == pytest.approx([curve.bond_length], abs=1e-3)
+    assert found["orbital_free_wavenumbers"] == pytest.approx([curve.wavenumber], rel=0.02)
+    assert "wavenumbers (1/cm): 24" in command("H2 --bond 2 --relax").out
+
+
 def test_the_command_takes_the_link_model_unless_told_otherwise(command):
     found = command("Li H --bond 3 --json")
     assert found["reliable"]
@@ -273,7 +298,11 @@ def test_the_command_fails_if_a_calculation_does(command):
         ("Li H --scan 1 8 --points 1", "--points"),
         ("Li H --scan 1 8 --bond 2", "not allowed"),
         ("H H H --scan 1 8", "two nuclei"),
-        ("Li --method exact", "two electrons"),
+        ("Li --method exact --xc lda", "--xc"),
+        ("Li --xc pbe", "xc must be"),
+        ("Li --softening 2", "soft-coulomb"),
+        ("Li H --scan 1 8 --field 0.01", "--field"),
+        ("Li H --scan 1 8 --relax", "--relax"),
         ("Li --method kohn-sham --model local", "--model"),
         ("Li --method both --out li.npz", "one method"),
     ],

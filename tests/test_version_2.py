@@ -69,6 +69,9 @@ SAMPLES = {
     "OrbitalFreeResult": lambda: mk.solve_orbital_free(atoms([1, 1], [0, 2]), mk.VonWeizsacker()),
     "TwoElectronResult": lambda: mk.solve_two_electrons(atoms([1, 1], [0, 2])),
     "BindingCurve": lambda: mk.binding_curve(["H", "H"], [1.2, 1.6, 2.0]),
+    "ExactResult": lambda: mk.solve_exact(atoms(["He"], [0]), pair_density=True),
+    "ExactXC": lambda: mk.exact_xc(mk.solve_two_electrons(atoms([1, 1], [0, 2]))),
+    "Vibrations": lambda: mk.vibrations(atoms([1, 1], [0, 1.61])),
     "AtomResult": lambda: mk.solve_atom("Li", "thomas-fermi"),
     "Scorecard": lambda: mk.scorecard(
         mk.VonWeizsacker(), 1, families=["narrow"], n_each=2, grid=mk.Grid(101), time_limit=None
@@ -79,7 +82,7 @@ SAMPLES = {
 def contents(value, name):
     """The numbers and texts inside a record, by their paths."""
     if dataclasses.is_dataclass(value):
-        for field in dataclasses.fields(value):
+        for field in (each for each in dataclasses.fields(value) if each.name[0] != "_"):
             yield from contents(getattr(value, field.name), f"{name}.{field.name}")
     elif isinstance(value, tuple | list):
         for index, item in enumerate(value):

@@ -28,7 +28,16 @@ _MOVED = {"positions": "bohr", "bonds": "bohr", "wavenumbers": "1/cm"}
 _N_FORCES = 12  # printed; JSON has them all
 _PARTS = ("kinetic", "external", "hartree", "exchange_correlation", "interaction")
 _QUANTITIES = ("energy", *(f"{part}_energy" for part in _PARTS), "nuclear_repulsion")
-_QUANTITIES += ("highest_level", "gap", "dipole", "forces", "n_iterations", "converged", "reliable")
+_QUANTITIES += (
+    "error_estimate",
+    "highest_level",
+    "gap",
+    "dipole",
+    "forces",
+    "n_iterations",
+    "converged",
+    "reliable",
+)
 
 # %% ../../nbs/support/commands/molecule.ipynb #00b4c8c4
 def _nuclei(words: list[str]) -> list[float | str]:

@@ -66,6 +66,7 @@ _APPROXIMATE = _ELECTRONS | {
     "xc": str,
     "xc_potentials": "2 G",
 }
+_RESULTS = {"KohnShamResult", "OrbitalFreeResult", "TwoElectronResult", "ExactResult"}
 FIELDS: dict[str, dict[str, Any]] = {
     "GroundStates": _STATES,
     "InvertedStates": _STATES | {"converged": "*", "density_error": "*", "n_iterations": "*"},
@@ -130,8 +131,15 @@ FIELDS: dict[str, dict[str, Any]] = {
     },
     "OrbitalFreeResult": _APPROXIMATE,
     "TwoElectronResult": _ELECTRONS | {"interaction_energy": ""},
+    "ExactResult": _ELECTRONS
+    | dict.fromkeys(["interaction_energy", "error_estimate", "tolerance"], "")
+    | {"n_sites": "", "bond_dimension": "", "pair_density": "G G?"},
+    "ExactXC": {"system": {"ElectronSystem"}, "levels": "K", "occupations": "K", "orbitals": "K G"}
+    | dict.fromkeys(["density", "potential", "hartree_potential"], "G")
+    | dict.fromkeys(["energy", "exchange_energy", "kinetic_correlation", "kinetic_energy"], "")
+    | dict.fromkeys(["hartree_energy", "converged"], ""),
     "BindingCurve": {
-        "results": [{"KohnShamResult", "OrbitalFreeResult", "TwoElectronResult"}],
+        "results": [_RESULTS],
         "distances": "R",
         "separated_energy": "",
         "reduced_mass": "",
@@ -150,6 +158,14 @@ FIELDS: dict[str, dict[str, Any]] = {
     }
     | dict.fromkeys(["kinetic_energy", "hartree_energy", "exchange_correlation_energy"], "")
     | dict.fromkeys(["nuclear_charge", "error_bound", "converged", "reliable", "n_iterations"], ""),
+    "Vibrations": {
+        "result": _RESULTS,
+        "wavenumbers": "M",
+        "modes": "M A",
+        "hessian": "A A",
+        "masses": "A",
+        "reliable": "",
+    },
     "Scorecard": {
         "name": str,
         "n_particles": [""],
@@ -232,7 +248,7 @@ def _check_fields(kind: str, fields: dict[str, Any], version: int) -> None:
     absent = set() if "box_length_" in fields else _BOX.keys() - fields.keys()
     if kind == "PauliFunctional":  # it has had its range since version 1
         absent -= {"particle_range_"}
-    if version < 3 and ("system" in fields or kind == "ElectronSystem"):
+    if version < 3 and kind in {*_RESULTS, "ElectronSystem"}:
         absent |= _SINCE_3 - fields.keys()
     for name, wanted in FIELDS[kind].items():
         if name in absent:
@@ -285,7 +301,7 @@ def assemble(
     vars(value).update(fitted)
     if kind == "ElectronSystem" and value.field:  # the saved potential has the field already
         value = replace(value, potential=fields["potential"])
-    if "system" in fields and "reliable" not in fields:  # an older result, from before the verdict
+    if kind in _RESULTS and "reliable" not in fields:  # an older result, from before the verdict
         from mlkedft.systems.judgement import doubts_about, judged
 
         value = judged(value, doubts_about(value, value.highest_level))

@@ -207,7 +207,6 @@ def binding_curve(
     distances : array of shape (n_distances,)
         In bohr. They need only enclose the minimum, which is refined by further calculations.
     method : {"kohn-sham", "orbital-free", "exact"}
-        The last is for two electrons.
     n_electrons, n_unpaired, interaction
         As in `molecule`.
     grid : Grid, optional
@@ -260,9 +259,7 @@ def binding_curve(
         return results
 
     def atom_energy(charge: float, count: float) -> float:
-        atom = build([charge], [middle], n_electrons=count)
-        is_plain = method == "exact" and count == 1
-        return atom.lowest_level() if is_plain else float(_energies(solve([atom], **cold))[0])
+        return float(_energies(solve([build([charge], [middle], n_electrons=count)], **cold))[0])
 
     seen: set[str] = set()
     cold = {"initial_density": None} if "initial_density" in options else {}  # it is the molecule's

@@ -16,17 +16,30 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..many_body.two_electrons import solve_two_electrons
+from ..many_body.exact_solver import solve_exact
+from ..many_body.two_electrons import MAX_POINTS, solve_two_electrons
 from .kohn_sham import solve_kohn_sham
 from .orbital_free import solve_orbital_free
 from ..systems.electron_system import ElectronSystem
+from ..systems.judgement import as_systems
 from ..systems.results import ElectronResult
 
 # %% ../../nbs/support/molecules/methods.ipynb #a2ca544e
+def _solve_exactly(
+    system: Any, *, tolerance: float | None = None, n_jobs: int | None = None
+) -> Any:
+    """`solve_exact`, or for two electrons the solver that is exact on the grid itself."""
+    systems = as_systems(system)
+    given = system if isinstance(system, ElectronSystem) else systems
+    if all(each.n_electrons == 2 and each.grid.n_points <= MAX_POINTS for each in systems):
+        return solve_two_electrons(given, n_jobs=n_jobs)
+    return solve_exact(given, tolerance=tolerance, n_jobs=n_jobs)
+
+
 METHODS: dict[str, Callable[..., Any]] = {
     "kohn-sham": solve_kohn_sham,
     "orbital-free": solve_orbital_free,
-    "exact": solve_two_electrons,
+    "exact": _solve_exactly,
 }
 
 

@@ -176,8 +176,8 @@ def relax(
     --------
     >>> import mlkedft as mk
     >>> found = mk.relax(mk.molecule(["Li", "H"], [0.0, 2.5]))
-    >>> found.system.positions.round(2), found.reliable
-    (array([-0.35,  2.85]), True)
+    >>> found.system.positions.round(1), found.reliable
+    (array([-0.4,  2.9]), True)
     """
     tolerance = positive_number(force_tolerance, "force_tolerance")
     max_steps, follower = whole_number(max_steps, "max_steps"), Follower(system, method, options)

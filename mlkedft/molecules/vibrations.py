@@ -50,8 +50,9 @@ class Vibrations:
     Examples
     --------
     >>> import mlkedft as mk
-    >>> mk.vibrations(mk.molecule(["H", "H"], [0.0, 1.61]))
-    Vibrations(H2, 2420/cm)
+    >>> found = mk.vibrations(mk.molecule(["H", "H"], [0.0, 1.61]))
+    >>> found.wavenumbers.round(-1), found.reliable
+    (array([2420.]), True)
     """
 
     result: ElectronResult
@@ -122,7 +123,7 @@ def vibrations(
     >>> import mlkedft as mk
     >>> lih = mk.relax(mk.molecule(["Li", "H"], [0.0, 3.0]))
     >>> mk.vibrations(lih).modes.round(2)
-    array([[ 0.14, -0.99]])
+    array([[-0.14,  0.99]])
     """
     follower = Follower(system, method, options)
     given, size = follower.system, len(follower.system.charges)
