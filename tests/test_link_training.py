@@ -1,6 +1,7 @@
 """Fitting, fine-tuning and rebuilding the link model."""
 
 import json
+from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -9,10 +10,12 @@ from sklearn.base import clone
 
 import mlkedft as mk
 from mlkedft.cli import main
+from mlkedft.functionals.links.energy import links_of, pauli_and_derivative
 from mlkedft.functionals.links.model import from_weights
+from mlkedft.functionals.links.network import Network, widened
 from mlkedft.functionals.links.weights import LinkWeights
 from mlkedft.study.link_table import random_molecules
-from mlkedft.training import rebuild
+from mlkedft.training import rebuild, shared
 from mlkedft.training.molecules import is_held_out, made_up_molecule
 
 SMALL = {"width": 18, "depth": 2, "n_steps": 300, "n_ripples": 600}
@@ -107,13 +110,42 @@ def test_no_held_out_formula_and_no_whole_charge_is_trained_on():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="grid|spacing|wall"):  # training grids are thrifty
         trained = [
-            made_up_molecule(rng, kind) for kind in ["molecules", "bonds", "rows", "far"] * 70
+            made_up_molecule(rng, kind) for kind in ["molecules", "bonds", "rows", "far", "heavy"] * 70
         ]
     formulas = {tuple(sorted(np.rint(system.charges))) for system in trained}
     tested = {tuple(sorted(system.charges)) for system in random_molecules(40, rng)}
     assert not formulas & (tested | {(1, 3), (2, 4), (3, 3)})
     assert all((system.charges % 1).all() for system in trained)
     assert not is_held_out([1, 1])
+
+
+def test_added_features_with_zero_weights_change_nothing():
+    with (files("mlkedft") / "data/links_start.npz").open("rb") as file, np.load(file) as arrays:
+        start = Network.from_arrays(dict(arrays)).astype(np.float64)
+    links = links_of(wells(40, 9, 0).density)
+    wider = widened(start, links.chain)
+    assert len(start.center) < len(wider.center) == links.chain.features.shape[1]
+    both = (pauli_and_derivative(network, links) for network in (start, wider))
+    for before, after in zip(*both, strict=True):
+        assert_allclose(after, before, rtol=1e-9, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_wells_that_share_particles_keep_their_fractions_and_are_labelled_right():
+    x, rng = np.linspace(0, 1, 301), np.random.default_rng(0)
+    density = sum(
+        count * np.exp(-(((x - center) / 0.065) ** 2)) / (0.065 * np.sqrt(np.pi))
+        for count, center in [(0.8, 0.23), (0.7, 0.47), (1.5, 0.8)]
+    ) * np.tanh(40 * x * (1 - x)) ** 2
+    density *= 3 / np.trapezoid(density, x)
+    state, (own,) = shared.inverted(density)
+    parts = shared.sharing_alike(density, state, 8, rng)
+    assert_array_equal(own.density[0], density)
+    assert sum(len(part.density) for part in parts) == 8
+    for near, energy in parts:
+        left = np.trapezoid(near[:, :190], x[:190])
+        assert np.median(np.abs(left - np.rint(left))) > 0.1
+        assert_allclose(mk.invert(near).kinetic_energy, energy, rtol=2e-4)
 
 
 @pytest.mark.slow

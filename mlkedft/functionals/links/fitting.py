@@ -8,7 +8,7 @@ __all__ = ['LARGEST_OUTPUT', 'LINKS_PER_BATCH', 'Loss', 'Examples', 'join', 'exa
 
 # %% ../../../nbs/support/functionals/links/fitting.ipynb #0da07a8b
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -58,9 +58,18 @@ class Examples:
         per_link = (self.features.take(links, axis=0), self.gate[links], self.prefactor[links])
         return type(self)(*per_link, n_links, self.target[states])
 
+    def narrowed(self, n_features: int) -> Self:
+        """With the first features only."""
+        if n_features >= self.features.shape[1]:
+            return self
+        return replace(self, features=self.features[:, :n_features])
+
 
 def join(parts: Sequence[Examples]) -> Examples:
+    """All the states, with the features that all of them have."""
     names = [field.name for field in fields(Examples)]
+    n_features = min(part.features.shape[1] for part in parts)
+    parts = [part.narrowed(n_features) for part in parts]
     return type(parts[0])(*(np.concatenate([vars(part)[name] for part in parts]) for name in names))
 
 

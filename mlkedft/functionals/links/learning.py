@@ -16,7 +16,7 @@ from ...exact.ground_states import GroundStates, solve_quietly
 from ..base import BaseFunctional
 from . import fitting
 from .energy import LinkEnergy
-from .features import MOST_PER_POINT
+from .features import MOST_PER_POINT, N_LOCAL_FEATURES
 from .fitting import Examples
 from .network import Network
 from .soap import Soap
@@ -154,7 +154,9 @@ class Course:
         near = _surroundings(centers, self.n_ripples, rng)
         sources = [(given.take(order[n_kept:]), 0.2), (near, 0.8 if self.start is None else 0.4)]
         if self.start is None:
-            network = fitting.starting_network(near, self.width, self.depth, rng)
+            # Echoes take long chains to learn, and would mislead a fit that has seen none.
+            local = near.narrowed(N_LOCAL_FEATURES)
+            network = fitting.starting_network(local, self.width, self.depth, rng)
         else:
             network, anchors = self.start.network.astype(np.float32), self.start.anchors
             anchors = replace(

@@ -118,7 +118,9 @@ class TunedPass:
         sources[left + 2, 0], sources[left, 1] = left, left + 2
         sources[left + 3, 1], sources[left + 1, 0] = left + 1, left + 3
 
-        whitened = ((chain.features - network.center) @ network.whitening).astype(np.float32)
+        whitened = (
+            (chain.features[:, : len(network.center)] - network.center) @ network.whitening
+        ).astype(np.float32)
         sums, state = whitened @ network.first[:-1], np.zeros((n_rows + 1, width), np.float32)
         _activate(sums, network.first[-1], state[:-1].reshape(sums.shape))
         self._slopes, self._states = [sums.reshape(n_rows, width)], [state]
