@@ -1893,6 +1893,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                  'mlkedft/many_body/refinement.py'),
                                               'mlkedft.many_body.refinement.SiteState.interaction_energy': ( 'support/many_body/refinement.html#sitestate.interaction_energy',
                                                                                                              'mlkedft/many_body/refinement.py'),
+                                              'mlkedft.many_body.refinement._converge': ( 'support/many_body/refinement.html#_converge',
+                                                                                          'mlkedft/many_body/refinement.py'),
                                               'mlkedft.many_body.refinement._still_to_gain': ( 'support/many_body/refinement.html#_still_to_gain',
                                                                                                'mlkedft/many_body/refinement.py'),
                                               'mlkedft.many_body.refinement.first_state': ( 'support/many_body/refinement.html#first_state',

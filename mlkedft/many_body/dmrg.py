@@ -6,6 +6,7 @@
 __all__ = ['start_state', 'Sweep', 'MatrixProductState']
 
 # %% ../../nbs/support/many_body/dmrg.ipynb #129abce4
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -115,8 +116,17 @@ class MatrixProductState:
         """The most multiplets at any bond."""
         return max(int(block.sizes.sum()) for block in self.blocks)
 
-    def sweep(self, cutoff: float, least_gain: float, most_products: int) -> Sweep:
-        """Move the center to the other end, keeping the states whose weight is above `cutoff`."""
+    def sweep(
+        self,
+        cutoff: float,
+        least_gain: float,
+        most_products: int,
+        held: Mapping[int, int] | None = None,
+    ) -> Sweep:
+        """Move the center to the other end, keeping the states whose weight is above `cutoff`.
+
+        `held` fixes the number of electrons on the left of some bonds.
+        """
         sectors, direction, n_sites = self.sectors, self.direction, len(self.bases)
         steps, allowed, loss, energy = sectors.steps, sectors.allowed, 0.0, np.inf
         bonds = range(1, n_sites)[::direction]
@@ -124,6 +134,8 @@ class MatrixProductState:
             site, neighbor = (bond - 1, bond)[::direction]
             behind, ahead = self.blocks[bond - direction], self.blocks[bond + direction]
             reached = np.minimum(grown_sizes(behind.sizes, direction, steps, allowed)[0], 1)
+            if held and bond in held:
+                reached *= sectors.electrons == held[bond]
             ahead = self._grown(ahead, neighbor, -direction, reached)
             behind = self._grown(behind, site, direction, np.minimum(ahead.sizes, 1))
             wave = blocks.join(self.center, self.bases[neighbor], behind.sizes, ahead.sizes)

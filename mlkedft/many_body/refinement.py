@@ -64,10 +64,9 @@ def _still_to_gain(gains: list[float], least_factor: float) -> float:
     return last * min(max(last / max(before - last, 1e-300), least_factor), 20)
 
 
-def solve_on_sites(
-    layout: Layout, sites: Sites, tolerance: float, report: Report = lambda note: None
+def _converge(
+    layout: Layout, sites: Sites, tolerance: float, report: Report, held: dict[int, int]
 ) -> SiteState:
-    """The ground state on `sites`. Its `error` is below half the `tolerance`, if it can be."""
     system, n_sites = layout.system, len(sites.positions)
     count = int(system.n_electrons)
     compression = 0.04 * math.sqrt(tolerance * min(1, 12 / count)) / max(layout.length, 2)
@@ -76,6 +75,11 @@ def solve_on_sites(
         sectors_for(count, int(system.n_unpaired or 0)),
         layout.orbitals @ sites.functions.T,
     )
+    energy = math.inf
+    for _ in range(_MOST_SWEEPS // 8 if held else 0):
+        before, (energy, _) = energy, state.sweep(_FIRST_CUTOFF, _FIRST_CUTOFF, 16, held)
+        if before - energy < 10 * tolerance:
+            break
     allowed_loss = _TRUNCATION_SHARE * tolerance / _LOSS_FACTOR
     cutoff, least_gain, products, tail = _FIRST_CUTOFF, 0.01 * tolerance / n_sites, 8, 2
     if layout.gap_share and count > 2:
@@ -100,13 +104,34 @@ def solve_on_sites(
                 break
         elif gains[-1] > 0.4 * gains[-2]:
             products = 24
+    if state.direction < 0:
+        found = state.sweep(cutoff, least_gain, products)
     error = _LOSS_FACTOR * found.loss + remaining + _UNSEEN_SHARE * tolerance
     return SiteState(layout, sites, correlations(state), dimension, error, 1.5 * found.loss)
+
+# %% ../../nbs/support/many_body/refinement.ipynb #8cbfdba3
+def solve_on_sites(
+    layout: Layout, sites: Sites, tolerance: float, report: Report = lambda note: None
+) -> SiteState:
+    """The ground state on `sites`. Its `error` is below half the `tolerance`, if it can be."""
+    state = _converge(layout, sites, tolerance, report, {})
+    before = np.square(layout.orbitals @ sites.functions.T).sum(axis=0).cumsum()
+    after = state.correlations.density_matrix.diagonal().cumsum()
+    counts = np.arange(1, len(layout.orbitals))
+    places = np.abs(before[:-1, None] - counts).argmin(axis=0)
+    has_left = np.abs(after - before)[places] > 0.6
+    held = dict(zip((places + 1)[has_left].tolist(), counts[has_left].tolist(), strict=True))
+    if not held:
+        return state
+    return min(
+        state, _converge(layout, sites, tolerance, report, held), key=lambda each: each.energy
+    )
 
 # %% ../../nbs/support/many_body/refinement.ipynb #0600567e
 _FIRST_FINENESS, _ORDER = 3.0, 2.5
 _LEAST_GROWTH, _MOST_GROWTH = 4 / 3, 1.7
 _MOST_FINENESS = 40.0
+_MOST_RISE = 3e-3  # hartree
 
 
 def first_state(
@@ -132,7 +157,7 @@ def refined_state(
     """Like `first_state`, on as many sites as it takes. The `error` covers the sites too."""
     fineness, growth = _FIRST_FINENESS, _LEAST_GROWTH
     state, level = first_state(system, tolerance, fineness, report)
-    layout = state.layout
+    layout, first = state.layout, state.energy
     while not state.sites.is_grid:
         fineness, coarse = fineness * growth, state
         state = solve_on_sites(layout, make_sites(layout, fineness), tolerance, report)
@@ -144,5 +169,7 @@ def refined_state(
         growth = min(max((1.2 * of_sites / room) ** (1 / 3), _LEAST_GROWTH), _MOST_GROWTH)
         is_last = site_count(layout, fineness * growth) > MAX_SITES or fineness > _MOST_FINENESS
         if of_sites <= room or is_last or state.error > tolerance:
-            return state._replace(error=state.error + of_sites), level
+            # More sites that give a far higher energy have missed the first state's arrangement.
+            lost = (state.energy - first) * (state.energy - first > _MOST_RISE)
+            return state._replace(error=state.error + of_sites + lost), level
     return state, level
