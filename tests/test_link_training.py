@@ -110,7 +110,8 @@ def test_no_held_out_formula_and_no_whole_charge_is_trained_on():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="grid|spacing|wall"):  # training grids are thrifty
         trained = [
-            made_up_molecule(rng, kind) for kind in ["molecules", "bonds", "rows", "far", "heavy"] * 70
+            made_up_molecule(rng, kind)
+            for kind in ["molecules", "bonds", "rows", "far", "heavy"] * 70
         ]
     formulas = {tuple(sorted(np.rint(system.charges))) for system in trained}
     tested = {tuple(sorted(system.charges)) for system in random_molecules(40, rng)}
@@ -133,10 +134,13 @@ def test_added_features_with_zero_weights_change_nothing():
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_wells_that_share_particles_keep_their_fractions_and_are_labelled_right():
     x, rng = np.linspace(0, 1, 301), np.random.default_rng(0)
-    density = sum(
-        count * np.exp(-(((x - center) / 0.065) ** 2)) / (0.065 * np.sqrt(np.pi))
-        for count, center in [(0.8, 0.23), (0.7, 0.47), (1.5, 0.8)]
-    ) * np.tanh(40 * x * (1 - x)) ** 2
+    density = (
+        sum(
+            count * np.exp(-(((x - center) / 0.065) ** 2)) / (0.065 * np.sqrt(np.pi))
+            for count, center in [(0.8, 0.23), (0.7, 0.47), (1.5, 0.8)]
+        )
+        * np.tanh(40 * x * (1 - x)) ** 2
+    )
     density *= 3 / np.trapezoid(density, x)
     state, (own,) = shared.inverted(density)
     parts = shared.sharing_alike(density, state, 8, rng)

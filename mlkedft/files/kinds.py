@@ -193,6 +193,7 @@ FIELDS: dict[str, dict[str, Any]] = {
         "margin": "",
         "reach": "",
         "anchors": {"Examples"},
+        "growth": "",
     },
     "Network": {"center": "F", "whitening": "F F", "layers": ["A B"]},
     "Examples": {"features": "L F", "gate": "L", "prefactor": "L", "n_links": "S", "target": "S"},
@@ -250,6 +251,8 @@ def _check_fields(kind: str, fields: dict[str, Any], version: int) -> None:
         absent -= {"particle_range_"}
     if version < 3 and kind in {*_RESULTS, "ElectronSystem"}:
         absent |= _SINCE_3 - fields.keys()
+    if version < 3 and kind == "LinkWeights":
+        absent |= {"growth"} - fields.keys()
     for name, wanted in FIELDS[kind].items():
         if name in absent:
             continue
