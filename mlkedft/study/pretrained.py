@@ -21,6 +21,7 @@ from ..functionals.kernel.active_learning import select_by_variance
 from ..functionals.links.model import LinkFunctional, shipped_links
 from ..functionals.transferable import TransferableFunctional
 from .shapes import TRAINING_SHAPES, sample_shapes
+from ..utils.atomic import check_writable
 from ..utils.checks import Array
 from ..utils.progress import progress
 
@@ -112,8 +113,10 @@ def main(arguments: list[str] | None = None) -> None:
     shipped = Path(str(files("mlkedft") / "data/pretrained.npz"))
     parser.add_argument("--out", type=Path, default=shipped, help="default: the package's own file")
     path = parser.parse_args(arguments).out
-    if not path.parent.is_dir():
-        parser.error(f"the folder {path.parent} does not exist.")
+    try:
+        check_writable(path)
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
     save(build_pretrained(), path)
     print(f"Wrote {path}")
 
