@@ -27,8 +27,8 @@ def warm_steps(method: str, n_steps: int) -> tuple[float, np.ndarray, list[int]]
     # About how far hydrogen moves in 0.25 fs at room temperature, in Å.
     moves = 0.004 * np.random.default_rng(0).normal(size=N_ATOMS)
     times, held = [], []
-    for step in range(3 + n_steps):
-        if step == 3:
+    for step in range(4 + n_steps):
+        if step == 4:
             forces = atoms.get_forces()
             tracemalloc.start()
         atoms.positions[:, 0] += moves
@@ -37,7 +37,7 @@ def warm_steps(method: str, n_steps: int) -> tuple[float, np.ndarray, list[int]]
         times.append(time.process_time() - start)
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    return min(times[1:3]), forces, held[3:]
+    return min(times[2:4]), forces, held[4:]
 
 
 def report() -> None:

@@ -226,7 +226,7 @@ def test_verlet_conserves_the_energy_while_the_grid_follows(method, n_steps):
     assert np.ptp(energies) < 0.02 * units.kcal / units.mol
 
 
-def test_a_step_keeps_nothing_of_the_one_before_it():
+def test_a_step_keeps_nothing_of_those_long_before_it():
     atoms = with_calculator(LIH)
     atoms.get_forces()
     first = weakref.ref(atoms.calc.result.system.potential)

@@ -162,6 +162,9 @@ class _WarmInversion(SearchInterface):
     def weizsacker_weight(self) -> float:
         return 1.0
 
+    def knows_highest_level(self) -> bool:
+        return False  # at a whole count, any constant within the gap is a slope of T_s
+
     def wants_log_amplitude(self) -> bool:
         return True  # T_s has a kink where a deep dip lies at a whole count
 

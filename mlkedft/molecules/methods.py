@@ -14,6 +14,7 @@ from functools import partial
 from inspect import signature
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..many_body.exact_solver import solve_exact
@@ -23,6 +24,7 @@ from .orbital_free import solve_orbital_free
 from ..systems.electron_system import ElectronSystem
 from ..systems.judgement import as_systems
 from ..systems.results import ElectronResult
+from ..systems.start import Start, given_start
 
 # %% ../../nbs/support/molecules/methods.ipynb #a2ca544e
 def _solve_exactly(
@@ -67,7 +69,7 @@ def warnings_once(seen: set[str], prefix: str = "") -> Iterator[None]:
 
 # %% ../../nbs/support/molecules/methods.ipynb #8caf4b5c
 class Follower:
-    """Solves one system with its nuclei at one place after another. It keeps only the last result.
+    """Solves one system with its nuclei at one place after another. It keeps the last two results.
 
     `given` is the system, or a result of it to start from.
     """
@@ -75,6 +77,7 @@ class Follower:
     def __init__(
         self, given: ElectronSystem | ElectronResult, method: str, options: Mapping[str, Any]
     ) -> None:
+        self._before: ElectronResult | None = None
         self.last = given if isinstance(given, ElectronResult) else None
         system = given.system if isinstance(given, ElectronResult) else given
         if not isinstance(system, ElectronSystem) or not len(system.charges):
@@ -84,14 +87,30 @@ class Follower:
         self.system, self._solve = system, solver_for(method, options)
         self._takes_start = "initial_density" in signature(self._solve).parameters
 
+    def _solved(self, systems: list[ElectronSystem], start: Start | None) -> list[ElectronResult]:
+        is_warm = self._takes_start and self.last is not None and self.last.converged
+        return list(self._solve(systems, **{"initial_density": start} if is_warm else {}))
+
     def nearby(self, positions: Any) -> list[ElectronResult]:
         """The results for each row of `positions`, all started from the last one."""
-        is_warm = self._takes_start and self.last is not None and self.last.converged
-        systems = [self.system.with_positions(row) for row in positions]
-        return list(self._solve(systems, **{"initial_density": self.last} if is_warm else {}))
+        return self._solved([self.system.with_positions(row) for row in positions], self.last)
+
+    def _predicted(self, system: ElectronSystem) -> Start | None:
+        last, before = self.last, self._before
+        if last is None or before is None or not (self._takes_start and before.converged):
+            return last
+        bonds = [np.diff(each.positions) for each in (before.system, last.system, system)]
+        went, goes = np.diff(bonds, axis=0)
+        onward = went @ goes / max(went @ went, 1e-20)
+        if not 0 < onward < 2:
+            return last
+        older, newer = given_start(before, system), given_start(last, system)
+        factor = np.clip(newer / np.maximum(older, 1e-200), 0.99, 1.01) ** onward
+        return newer * factor
 
     def __call__(self, positions: ArrayLike) -> ElectronResult:
         """The result for `positions` (n_nuclei,), in bohr, from which the next one starts."""
-        (self.last,) = self.nearby([positions])
-        self.system = self.last.system
-        return self.last
+        system = self.system.with_positions(positions)
+        (found,) = self._solved([system], self._predicted(system))
+        self.system, self._before, self.last = system, self.last, found
+        return found

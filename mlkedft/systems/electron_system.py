@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from ..exact.grid import Grid, check_is_grid
 from ..exact.ground_states import solve_quietly
-from . import grids, nuclei
+from . import grids
 from .exponential import Exponential
 from .interactions import Interaction, PairFunction, SoftCoulomb
 from ..utils import checks
@@ -289,8 +289,9 @@ class ElectronSystem:
 
     def forces(self, density: Array) -> Array:
         """The force on each nucleus from the others, the field and `density`; hartree per bohr."""
-        sampled = self.pair_interaction.sampled
-        pull = nuclei.electron_forces(sampled, self.charges, self.positions, self.grid, density)
+        pull = self.pair_interaction.electron_forces(
+            self.charges, self.positions, self.grid, density
+        )
         return pull + self._repulsion[1] + self.field * self.charges
 
     def hartree_potential(self, density: ArrayLike) -> Array:

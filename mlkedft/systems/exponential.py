@@ -19,6 +19,7 @@ from ..utils.checks import Array
 
 STRENGTH = 1.071295  # A, in hartree
 DECAY = 1 / 2.385345  # κ, in 1/bohr
+_NUDGE = 1e-3  # of half a cell, for the forces
 
 # %% ../../nbs/support/systems/exponential.ipynb #65207f24
 def _charge_behind(charges: Array, gaps: Array) -> Array:
@@ -56,16 +57,37 @@ class Exponential(Interaction):
         cusp = self.cusp * h**2 * cusp_correction(np.array([1.0, 0.0, 1.0]))
         return lambda density: h * plain_sum(density) + np.convolve(density, cusp, "same")
 
+    def _in_cell(self, places: Array, spacing: float) -> tuple[Array, Array]:
+        """For unit charges at `places`, those (2, n) at the cell's ends and the cusp (4, n)."""
+        steps = np.abs(np.arange(-1, 3)[:, None] - (places + 1) / 2)
+        near, far = DECAY * spacing * steps[[1, 2]], DECAY * spacing * steps[[2, 1]]
+        shares = np.exp(-near) * np.expm1(-2 * far) / np.expm1(-2 * DECAY * spacing)
+        return shares, self.cusp * spacing * cusp_correction(steps)
+
     def nuclear_potential(self, charges: Array, positions: Array, grid: Grid) -> Array:
         cells, places = cells_and_places(positions, grid)
-        h, points = grid.spacing, cells + np.arange(-1, 3)[:, None]
-        distance = h * np.abs(points - cells - (places + 1) / 2)
-        near, far = DECAY * distance[[1, 2]], DECAY * distance[[2, 1]]
-        shares = charges * np.exp(-near) * np.expm1(-2 * far) / np.expm1(-2 * DECAY * h)
-        at_ends = np.bincount(points[1:3].ravel(), shares.ravel(), grid.n_points).astype(np.float64)
-        cusps = charges * self.cusp * h * cusp_correction(distance / h)
-        correction = np.bincount(points.ravel() + 1, cusps.ravel(), grid.n_points + 2)[1:-1]
+        points, size = cells + np.arange(-1, 3)[:, None], grid.n_points
+        shares, cusps = (charges * each for each in self._in_cell(places, grid.spacing))
+        at_ends = np.bincount(points[1:3].ravel(), shares.ravel(), size).astype(np.float64)
+        correction = np.bincount(points.ravel() + 1, cusps.ravel(), size + 2)[1:-1]
         return np.asarray(-self.plain_sum(grid)(at_ends) - correction)
+
+    def electron_forces(
+        self, charges: Array, positions: Array, grid: Grid, density: Array
+    ) -> Array:
+        cells, places = cells_and_places(positions, grid)
+        points = cells + np.arange(-1, 3)[:, None]
+        # Three places that stay within the cell, and the slope of the parabola through them.
+        middle = np.clip(places, _NUDGE - 1, 1 - _NUDGE)
+        at_ends, nearby = self.plain_sum(grid)(density)[points[1:3]], np.pad(density, 1)[points + 1]
+        behind, here, ahead = (
+            (shares * at_ends).sum(axis=0) + (cusps * nearby).sum(axis=0)
+            for shares, cusps in (
+                self._in_cell(middle + side, grid.spacing) for side in (-_NUDGE, 0, _NUDGE)
+            )
+        )
+        bend = (ahead - 2 * here + behind) * (places - middle) / _NUDGE
+        return np.asarray(2 * charges * ((ahead - behind) / 2 + bend) / _NUDGE)
 
     def _repulsion_in_order(self, charges: Array, positions: Array) -> tuple[float, Array]:
         if len(charges) < 2:

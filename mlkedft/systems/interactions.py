@@ -86,6 +86,12 @@ class Interaction(ABC):
         """The potential energy of an electron among nuclei inside the grid; shape (n_points,)."""
         return nuclei.nuclear_potential(self.sampled, charges, positions, grid)
 
+    def electron_forces(
+        self, charges: Array, positions: Array, grid: Grid, density: Array
+    ) -> Array:
+        """The pull of `density` on each nucleus, in hartree per bohr."""
+        return nuclei.electron_forces(self.sampled, charges, positions, grid, density)
+
     def repulsion(self, charges: Array, positions: Array) -> tuple[float, Array]:
         """The energy of the nuclei among themselves, and the force that it puts on each."""
         # Nuclei at one place are pushed as one, and by symmetry do not push each other.
