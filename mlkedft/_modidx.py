@@ -2263,6 +2263,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                                                'mlkedft/orbital_free/amplitude_energy.py'),
                                                        'mlkedft.orbital_free.amplitude_energy.AmplitudeEnergy.evaluate': ( 'support/orbital_free/amplitude_energy.html#amplitudeenergy.evaluate',
                                                                                                                            'mlkedft/orbital_free/amplitude_energy.py'),
+                                                       'mlkedft.orbital_free.amplitude_energy.AmplitudeEnergy.hopping': ( 'support/orbital_free/amplitude_energy.html#amplitudeenergy.hopping',
+                                                                                                                          'mlkedft/orbital_free/amplitude_energy.py'),
                                                        'mlkedft.orbital_free.amplitude_energy.AmplitudeEnergy.length': ( 'support/orbital_free/amplitude_energy.html#amplitudeenergy.length',
                                                                                                                          'mlkedft/orbital_free/amplitude_energy.py'),
                                                        'mlkedft.orbital_free.amplitude_energy.AmplitudeEnergy.make_tangent': ( 'support/orbital_free/amplitude_energy.html#amplitudeenergy.make_tangent',

@@ -9,6 +9,7 @@ __all__ = ['SMALLEST_AMPLITUDE', 'density_of', 'amplitude_of', 'flat_box_amplitu
 
 # %% ../../nbs/support/orbital_free/amplitude_energy.ipynb #da5caf1b
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -143,9 +144,13 @@ class AmplitudeEnergy:
         inside = potential.reshape(len(potential), -1, potential.shape[-1])[..., 1:-1]
         self.bottom = inside.min(axis=(1, 2))
         self.potential = inside - self.bottom[:, None, None]
-        n_points = potential.shape[-1]
+
+    @cached_property
+    def hopping(self) -> float:
+        """What joins neighboring points in the preconditioner."""
+        n_points = self.potential.shape[-1] + 2
         stiffness = max(ripple_stiffness(*channel, n_points) for channel in self.channels)
-        self.hopping = 0.5 * stiffness * (n_points - 1) ** 2
+        return float(0.5 * stiffness * (n_points - 1) ** 2)
 
     def position_of(self, amplitude: Array) -> Array:
         """The coordinates that the search moves in."""
