@@ -106,7 +106,7 @@ class Follower:
             return last
         older, newer = given_start(before, system), given_start(last, system)
         factor = np.clip(newer / np.maximum(older, 1e-200), 0.99, 1.01) ** onward
-        return newer * factor
+        return np.asarray(newer * factor)
 
     def __call__(self, positions: ArrayLike) -> ElectronResult:
         """The result for `positions` (n_nuclei,), in bohr, from which the next one starts."""
