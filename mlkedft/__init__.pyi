@@ -58,6 +58,8 @@ from mlkedft.orbital_free.local_pca import LocalPCA as LocalPCA
 from mlkedft.orbital_free.minimize import minimize_energy as minimize_energy
 from mlkedft.orbital_free.result import SearchResult as SearchResult
 from mlkedft.orbital_free.result import SearchWarning as SearchWarning
+from mlkedft.training.examples import MolecularStates as MolecularStates
+from mlkedft.training.examples import molecular_states as molecular_states
 from mlkedft.study.pretrained import pretrained_functional as pretrained_functional
 from mlkedft.study.published import published_functional as published_functional
 from mlkedft.study.published import published_potentials as published_potentials
