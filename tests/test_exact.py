@@ -1,7 +1,6 @@
-"""`solve_exact` against dense matrices, closed forms, the two-electron solver and published energies."""
+"""`solve_exact` against dense matrices, closed forms, the grid solver and published energies."""
 
 import itertools
-
 from dataclasses import replace
 
 import joblib

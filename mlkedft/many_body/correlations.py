@@ -7,6 +7,7 @@ __all__ = ['Correlations', 'correlations']
 
 # %% ../../nbs/support/many_body/correlations.ipynb #aea98cf8
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,12 +69,16 @@ def _closing_blocks(bases: list[SectorMatrix], sectors: Sectors) -> list[Block]:
     return blocks[:0:-1]
 
 
-def _opening_site(index: int) -> Array:
-    """Scalar 0 is the identity, and scalar a + 1 is nₐ. Spinor a is c†ₐ."""
-    site, earlier = np.zeros((Local.PASS + 1, index + 1, index + 2)), np.arange(index + 1)
+_GROUP = 10  # sites whose operators travel together; more would not stay in the processor's cache
+
+
+@cache
+def _opening_site(count: int, opens: bool) -> tuple[Array, Indices]:
+    """Carries `count` sites, and may add its own. Scalar 0 is the identity, and a + 1 is nₐ."""
+    site, earlier = np.zeros((Local.PASS + 1, count + 1, count + 2)), np.arange(count + 1)
     site[Local.IDENTITY, earlier, earlier] = site[Local.PASS, earlier[:-1], earlier[:-1]] = 1
-    site[Local.NUMBER, 0, index + 1] = site[Local.CREATE, 0, index] = 1
-    return site
+    site[Local.NUMBER, 0, count + 1] = site[Local.CREATE, 0, count] = opens
+    return site, np.array([count + opens + 1, count + opens, 0])
 
 
 def correlations(state: MatrixProductState) -> Correlations:
@@ -84,17 +89,28 @@ def correlations(state: MatrixProductState) -> Correlations:
     bases = [first._replace(values=first.values / np.linalg.norm(first.values)), *state.bases[1:]]
     closing = _closing_blocks(bases, sectors)
     density, spin, pairs = np.zeros((3, n_sites, n_sites))
-    block = end_block(sectors.first, np.array([1, 0, 0]), sectors)
-    block.values[0] = 1
-    for index, basis in enumerate(bases):
-        scalars = _meet(block, closing[index], 0, jumps, kinds)
-        density[index, index], spin[index, index] = scalars[0, _NUMBER], scalars[0, _SPIN]
-        pairs[index, index], pairs[:index, index] = 2 * scalars[0, _PAIR], scalars[1:, _NUMBER]
-        density[:index, index], spin[:index, index] = _meet(
-            block, closing[index], 1, jumps, kinds
-        ).T
-        if index + 1 < n_sites:
-            beyond, channels = closing[index + 1].sizes, np.array([index + 2, index + 1, 0])
-            grown = grow(block, _opening_site(index), channels, np.minimum(beyond, 1), 1, sectors)
-            block = project(grown, hand_over(basis, beyond, 1, steps, allowed), jumps, kinds)
+    plain = end_block(sectors.first, np.array([1, 0, 0]), sectors)
+    plain.values[0] = 1
+    groups: list[Block] = []
+    for index, (basis, ahead) in enumerate(zip(bases, closing, strict=True)):
+        _, density[index, index], doubles, spin[index, index] = _meet(
+            plain, ahead, 0, jumps, kinds
+        )[0]
+        pairs[index, index] = 2 * doubles
+        for start, block in zip(range(0, index, _GROUP), groups, strict=True):
+            place = slice(start, start + block.channels[1]), index
+            pairs[place] = _meet(block, ahead, 0, jumps, kinds)[1:, _NUMBER]
+            density[place], spin[place] = _meet(block, ahead, 1, jumps, kinds).T
+        if index + 1 == n_sites:
+            break
+        beyond = closing[index + 1].sizes
+        moved, wanted = hand_over(basis, beyond, 1, steps, allowed), np.minimum(beyond, 1)
+        groups += [plain] * (index % _GROUP == 0)
+        carried = []
+        for block, opens in [(plain, False), *((each, each is groups[-1]) for each in groups)]:
+            site, channels = _opening_site(int(block.channels[1]), opens)
+            carried.append(
+                project(grow(block, site, channels, wanted, 1, sectors), moved, jumps, kinds)
+            )
+        plain, *groups = carried
     return Correlations(*(upper + np.triu(upper, 1).T for upper in (density, spin, pairs)))

@@ -69,7 +69,7 @@ def _converge(
 ) -> SiteState:
     system, n_sites = layout.system, len(sites.positions)
     count = int(system.n_electrons)
-    compression = 0.04 * math.sqrt(tolerance * min(1, 12 / count)) / max(layout.length, 2)
+    compression = 0.08 * math.sqrt(tolerance * min(1, 12 / count)) / max(layout.length, 2)
     state = MatrixProductState(
         chain_operator(sites.one_body, sites.repulsion, compression, compression / 10),
         sectors_for(count, int(system.n_unpaired or 0)),
@@ -81,7 +81,7 @@ def _converge(
         if before - energy < 10 * tolerance:
             break
     allowed_loss = _TRUNCATION_SHARE * tolerance / _LOSS_FACTOR
-    cutoff, least_gain, products, tail = _FIRST_CUTOFF, 0.01 * tolerance / n_sites, 8, 2
+    cutoff, least_gain, products, tail = _FIRST_CUTOFF, 0.01 * tolerance / n_sites, 6, 2
     if layout.gap_share and count > 2:
         # Spins that are coupled across a gap settle slowly, and through states of little weight.
         least_gain, products, tail = least_gain / 30, 16, 20
@@ -97,15 +97,14 @@ def _converge(
         # A loose cutoff hides losses: what it has dropped, a single step may not find again.
         excess = max(found.loss / allowed_loss, cutoff / least_gain)
         if excess > 1 and deepest < 0.5:
-            if gains[-1] < 3000 * cutoff * n_sites or index % 4 == 3:
+            if gains[-1] < 1000 * cutoff * n_sites or index % 4 == 3:
                 cutoff *= min(max(0.7 / excess, deepest), 0.5)
         elif remaining < max(_SWEEP_SHARE * tolerance, found.loss):
-            if state.direction > 0:
-                break
+            break
         elif gains[-1] > 0.4 * gains[-2]:
             products = 24
-    if state.direction < 0:
-        found = state.sweep(cutoff, least_gain, products)
+    if state.direction < 0:  # back to where measuring starts
+        state.sweep(cutoff, least_gain, 2)
     error = _LOSS_FACTOR * found.loss + remaining + _UNSEEN_SHARE * tolerance
     return SiteState(layout, sites, correlations(state), dimension, error, 1.5 * found.loss)
 
@@ -131,7 +130,8 @@ def solve_on_sites(
 _FIRST_FINENESS, _ORDER = 3.0, 2.5
 _LEAST_GROWTH, _MOST_GROWTH = 4 / 3, 1.7
 _MOST_FINENESS = 40.0
-_MOST_RISE = 3e-3  # hartree
+_LONG_CHAIN = 12  # electrons; beyond, the first sites are worth making cheap
+_EASY_TOLERANCE = 1e-5  # hartree an electron; above it, a long chain starts on fewer sites
 
 
 def first_state(
@@ -155,9 +155,15 @@ def refined_state(
     system: ElectronSystem, tolerance: float, report: Report = lambda note: None
 ) -> tuple[SiteState, float]:
     """Like `first_state`, on as many sites as it takes. The `error` covers the sites too."""
-    fineness, growth = _FIRST_FINENESS, _LEAST_GROWTH
-    state, level = first_state(system, tolerance, fineness, report)
-    layout, first = state.layout, state.energy
+    fineness, growth, first_tolerance = _FIRST_FINENESS, _LEAST_GROWTH, tolerance
+    if system.n_electrons > _LONG_CHAIN:
+        ease = (tolerance / (_EASY_TOLERANCE * system.n_electrons)) ** (1 / 3)
+        fineness /= min(max(ease, 1), _LEAST_GROWTH)
+        first_tolerance *= 4  # what that leaves in the first energy only raises the estimate
+    state, level = first_state(system, first_tolerance, fineness, report)
+    layout, first = state.layout, state
+    if state.sites.is_grid and first_tolerance > tolerance:
+        state = solve_on_sites(layout, state.sites, tolerance, report)
     while not state.sites.is_grid:
         fineness, coarse = fineness * growth, state
         state = solve_on_sites(layout, make_sites(layout, fineness), tolerance, report)
@@ -169,7 +175,8 @@ def refined_state(
         growth = min(max((1.2 * of_sites / room) ** (1 / 3), _LEAST_GROWTH), _MOST_GROWTH)
         is_last = site_count(layout, fineness * growth) > MAX_SITES or fineness > _MOST_FINENESS
         if of_sites <= room or is_last or state.error > tolerance:
-            # More sites that give a far higher energy have missed the first state's arrangement.
-            lost = (state.energy - first) * (state.energy - first > _MOST_RISE)
+            # More sites may miss the arrangement of the electrons that the first ones found.
+            moved = np.abs(np.cumsum(state.density - first.density)).max() * system.grid.spacing
+            lost = max(state.energy - first.energy, 0) if moved > 0.6 else 0
             return state._replace(error=state.error + of_sites + lost), level
     return state, level
