@@ -36,6 +36,7 @@ from mlkedft.systems.molecule import molecule as molecule
 from mlkedft.systems.interactions import SoftCoulomb as SoftCoulomb
 from mlkedft.xc.adapters import as_xc as as_xc
 from mlkedft.xc.interface import XCFunctional as XCFunctional
+from mlkedft.xc.learned.model import LearnedXC as LearnedXC
 from mlkedft.molecules.kohn_sham import solve_kohn_sham as solve_kohn_sham
 from mlkedft.molecules.results import KohnShamResult as KohnShamResult
 from mlkedft.molecules.results import OrbitalFreeResult as OrbitalFreeResult

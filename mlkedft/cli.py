@@ -21,7 +21,7 @@ from . import __version__
 from .commands import options
 from .commands.options import say
 
-MODELS = ("transferable", "gradient", "kernel", "kernel-cv", "pauli", "density-map", "links")
+MODELS = ("transferable", "gradient", "kernel", "kernel-cv", "pauli", "density-map", "links", "xc")
 _POTENTIAL_FILE = "a text table or .npy file of potentials, or a .npz file from solve or generate"
 # Commands with a module of their own in `mlkedft.commands`: the purpose, and an example.
 _MODULES = {
@@ -116,7 +116,8 @@ def build_parser() -> argparse.ArgumentParser:
         type=Path,
         nargs="+",
         metavar="DATA",
-        help=".npz files from generate or solve, on one grid unless the model is links",
+        help=".npz files from generate or solve, on one grid unless the model is links; "
+        "for xc, from molecule --method exact",
     )
     train.add_argument(
         "--model",
@@ -132,12 +133,12 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--start",
         metavar="MODEL",
-        help="for links: fine-tune this file, or 'links', the shipped one",
+        help="for links and xc: fine-tune this file, or the shipped 'links' or 'learned'",
     )
     train.add_argument(
-        "--steps", type=int, metavar="K", help="for links (default: 3000, or 1000 with --start)"
+        "--steps", type=int, metavar="K", help="for those (default: 3000, or 1000 with --start)"
     )
-    train.add_argument("--seed", type=int, help="for links (default: 0)")
+    train.add_argument("--seed", type=int, help="for those (default: 0)")
     train.add_argument(
         "--test", type=Path, metavar="DATA", help="ground states to measure the error on"
     )

@@ -71,6 +71,7 @@ SAMPLES = {
     "BindingCurve": lambda: mk.binding_curve(["H", "H"], [1.2, 1.6, 2.0]),
     "ExactResult": lambda: mk.solve_exact(atoms(["He"], [0]), pair_density=True),
     "ExactXC": lambda: mk.exact_xc(mk.solve_two_electrons(atoms([1, 1], [0, 2]))),
+    "LearnedXC": lambda: mk.LearnedXC(4, 1, 20).fit_states(mk.solve_exact(atoms([2], [0]))),
     "Vibrations": lambda: mk.vibrations(atoms([1, 1], [0, 1.61])),
     "AtomResult": lambda: mk.solve_atom("Li", "thomas-fermi"),
     "Scorecard": lambda: mk.scorecard(
@@ -96,6 +97,10 @@ def answers(obj):
     kind, density, potential = type(obj).__name__, states().density[:2], states().potential[:2]
     if kind == "LocalPCA":
         return {f"{kind}.project": obj.project(density, potential, **BOX)}
+    if kind == "LearnedXC":
+        found = mk.solve_kohn_sham(atoms(["Li"], [0]))
+        asked = found.spin_densities, found.grid
+        return {"v": obj.energy_and_potentials(*asked)[1], "bound": obj.error_bound(*asked)}
     if kind == "DensityMap":
         return {f"{kind}.predict": obj.predict(potential, **BOX), f"{kind}.box": obj.box_length_}
     if hasattr(obj, "derivative"):

@@ -91,7 +91,9 @@ def add_arguments(command: ArgumentParser) -> None:
     add("--interaction", choices=("exponential", "soft-coulomb"), default="exponential")
     add("--softening", type=float, metavar="A", help="of soft-coulomb, in bohr (default: 1)")
     add("--field", type=float, metavar="F", help="a uniform electric field, in hartree per bohr")
-    add("--xc", metavar="NAME", help="lda (the default), exchange or none")
+    add(
+        "--xc", metavar="NAME", help="lda (the default), exchange, none, learned, or a model's file"
+    )
     add("--relax", action="store_true", help="move to the nearest minimum, and find its vibrations")
     add("--break-symmetry", action="store_true", help="let the spins differ, in Kohn–Sham")
     add("--max-iterations", type=int, metavar="K", help="give up after K iterations")
@@ -102,6 +104,7 @@ def add_arguments(command: ArgumentParser) -> None:
 def _solver_options(arguments: Namespace) -> dict[str, dict[str, Any]]:
     """For each method that was asked for, what to pass to its solver."""
     from mlkedft.commands.inputs import read_model
+    from mlkedft.commands.xc_training import read_xc
 
     chosen = arguments.method or ("kohn-sham" if arguments.break_symmetry else "orbital-free")
     settings = {method: {"n_jobs": arguments.n_jobs} for method in _METHODS[chosen]}
@@ -121,6 +124,7 @@ def _solver_options(arguments: Namespace) -> dict[str, dict[str, Any]]:
         settings["kohn-sham"]["break_symmetry"] = True
     for name in ("xc", "max_iterations"):
         if (value := getattr(arguments, name)) is not None:
+            value = read_xc(value) if name == "xc" else value
             for each in settings.values():
                 each[name] = value
     return settings

@@ -15,6 +15,7 @@ import numpy as np
 import mlkedft as mk
 from .inputs import read_model, read_states
 from .output import Findings, error_summary
+from .xc_training import train_xc
 from ..utils.checks import check_same_grid
 
 _CLASSES = {
@@ -66,7 +67,7 @@ def _fit_links(arguments: Namespace, parts: "list[mk.GroundStates]") -> Any:
 def _fit_on_one_grid(arguments: Namespace, parts: "list[mk.GroundStates]") -> Any:
     for option in ("start", "steps", "seed"):
         if getattr(arguments, option) is not None:
-            raise ValueError(f"--{option} needs --model links.")
+            raise ValueError(f"--{option} needs --model links or xc.")
     grid = parts[0].grid
     for path, part in zip(arguments.data, parts, strict=True):
         check_same_grid(part.grid.n_points, grid.n_points, str(path), str(arguments.data[0]))
@@ -90,6 +91,8 @@ def _fit_on_one_grid(arguments: Namespace, parts: "list[mk.GroundStates]") -> An
 
 def train(arguments: Namespace) -> Findings:
     """Fit a model to the ground states in one or more files."""
+    if arguments.model == "xc":
+        return train_xc(arguments)
     parts = [read_states(path) for path in arguments.data]
     test = read_states(arguments.test) if arguments.test else None
     model = (_fit_links if arguments.model == "links" else _fit_on_one_grid)(arguments, parts)

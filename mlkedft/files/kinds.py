@@ -121,6 +121,12 @@ FIELDS: dict[str, dict[str, Any]] = {
         "field": "",
     },
     "SoftCoulomb": {"softening": ""},
+    "LearnedXC": dict.fromkeys(["width", "depth", "n_steps"], "")
+    | {"random_state": "?", "weights_": {"XCWeights"}},
+    "XCWeights": {"repulsion": {"Repulsion"}, "margin": "", "reach": ""}
+    | {"network": {"Network"}, "error_network": {"Network"}}
+    | {"anchor_features": "L F", "anchor_links": "S", "anchor_energies": "S"},
+    "Repulsion": {"name": str, "rates": "R", "amplitudes": "R", "samples": "D"},
     "KohnShamResult": _APPROXIMATE
     | {
         "potentials": "2 G",
@@ -211,6 +217,8 @@ _PARTS = {
     "SoftCoulomb": "systems.interactions",
     "GradientProcess": "functionals.kernel.gradient_process",
     "LinkWeights": "functionals.links.weights",
+    "XCWeights": "xc.learned.weights",
+    "Repulsion": "xc.learned.repulsion",
     "Network": "functionals.links.network",
     "Examples": "functionals.links.fitting",
     "FamilyScore": "study.scorecard.tables",

@@ -17,6 +17,7 @@ import numpy as np
 from ..exact.ground_states import GroundStates, solve_quietly
 from .iteration import Iteration, KohnShamMap, fermi_occupations
 from .mixing import LOWEST_TEMPERATURE, descend, iterate
+from .orbital_search import search_orbitals
 from .results import KohnShamResult
 from ..systems.electron_system import ElectronSystem
 from ..systems.grids import ALLOWED_ERROR
@@ -73,6 +74,8 @@ class _Loop:
         self, equations: KohnShamMap, start: Array, method: _Method = iterate
     ) -> KohnShamResult:
         system, history, residuals, screenings = equations.system, [], [], []
+        if equations.screening.xc._holds_counts() and system.n_electrons > 1:
+            method = search_orbitals
         with progress("Kohn–Sham iterations") as step:
             for last in islice(method(equations, start, self.tolerance), self.max_iterations):
                 history.append(last.energy)

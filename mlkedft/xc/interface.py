@@ -73,6 +73,10 @@ class XCFunctional:
         """Whether the potentials are known to be the gradient of the energy on the grid."""
         return False
 
+    def _holds_counts(self) -> bool:
+        """Whether the energy has nearly a kink where a fragment holds whole electrons."""
+        return False
+
     def _doubts(self, spin_densities: Array, grid: Grid) -> dict[str, str]:
         """A sentence for each reason to doubt the energy of these densities."""
         return {}
@@ -143,6 +147,9 @@ class XCSum(XCFunctional):
 
     def _is_exact_gradient(self) -> bool:
         return all(term._is_exact_gradient() for _, term in self.terms)
+
+    def _holds_counts(self) -> bool:
+        return any(term._holds_counts() for _, term in self.terms)
 
     def _doubts(self, spin_densities: Array, grid: Grid) -> dict[str, str]:
         found = (term._doubts(spin_densities, grid) for _, term in self.terms)
