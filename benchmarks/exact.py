@@ -50,7 +50,7 @@ def error_of(found: mk.ExactResult) -> float:
 
 def accuracy() -> None:
     print(table_header("Chain", "Bond", "Error", "Estimate", "Sites", "States", "Time"))
-    for count, bond in [(4, 2.0), (6, 0.9), *((12, bond) for bond in (0.9, 2.0, 4.0, 6.5, 10.0))]:
+    for count, bond in [(4, 2.0), *((12, bond) for bond in (10.0, 6.5, 4.0, 2.0, 0.9))]:
         found, seconds = timed(mk.solve_exact, chain(count, bond))
         errors = f"{KCAL * error_of(found):.3f}", f"{KCAL * found.error_estimate:.3f}"
         sizes = found.n_sites, found.bond_dimension, duration(seconds)
@@ -90,7 +90,7 @@ def random_systems(random: np.random.Generator) -> Iterator[tuple[str, mk.Electr
     yield "Harmonic coupling", mk.ElectronSystem(trap * GRID.x**2 / 2, count, grid=GRID, **springs)
 
 
-def estimates(seed: int = 1, n_each: int = 10) -> None:
+def estimates(seed: int = 1, n_each: int = 5) -> None:
     random, rows = np.random.default_rng(seed), {}
     with warnings.catch_warnings(action="ignore"):  # the unreliable ones count too
         for _ in range(n_each):
@@ -117,14 +117,19 @@ def in_own_process(count: int) -> tuple[mk.ExactResult, float, float]:
 
 def chains() -> None:
     print(
-        table_header("Bonds of 2", "Error an atom", "Sites", "States", "Time", "To H10", "Memory")
+        table_header(
+            "Bonds of 2", "Error an atom", "Estimate", "Sites", "States", "Time", "To H10", "Memory"
+        )
     )
     first = None
     for count in 10, 20, 40:
         with ProcessPoolExecutor(1) as pool:
             found, seconds, memory = pool.submit(in_own_process, count).result()
         first = first or seconds
-        cells = f"{KCAL * error_of(found) / count:.4f}", found.n_sites, found.bond_dimension
+        # A reference for the longest chain would take minutes.
+        error = f"{KCAL * error_of(found) / count:.4f}" if count < 30 else ""
+        estimate = f"{KCAL * found.error_estimate / count:.4f}"
+        cells = error, estimate, found.n_sites, found.bond_dimension
         costs = duration(seconds), f"{seconds / first:.1f}×", f"{memory:.0f} MB"
         print(table_row(f"H{count}", *cells, *costs), flush=True)
 
@@ -165,7 +170,7 @@ def beside_idea() -> None:
 def peers() -> None:
     print(table_header("To 0.03 kcal/mol", "Peer", "Ours", "Peer's", "Ratio"))
     jobs = {
-        "block2": lambda: beside_dmrg("block2", exact_peers.block2_sweeps, 10, [48, 64]),
+        "block2": lambda: beside_dmrg("block2", exact_peers.block2_sweeps, 10, [56]),
         "tenpy": lambda: beside_dmrg("TeNPy", exact_peers.tenpy_sweeps, 4, [50]),
         "iDEA": beside_idea,
     }

@@ -159,7 +159,7 @@ def refined_state(
     if system.n_electrons > _LONG_CHAIN:
         ease = (tolerance / (_EASY_TOLERANCE * system.n_electrons)) ** (1 / 3)
         fineness /= min(max(ease, 1), _LEAST_GROWTH)
-        first_tolerance *= 4  # what that leaves in the first energy only raises the estimate
+        first_tolerance *= 2  # what that leaves in the first energy only raises the estimate
     state, level = first_state(system, first_tolerance, fineness, report)
     layout, first = state.layout, state
     if state.sites.is_grid and first_tolerance > tolerance:
