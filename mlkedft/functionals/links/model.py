@@ -180,7 +180,7 @@ class LinkFunctional(LearnedFunctional):
         return self._energy().unit_derivative(density)
 
     def _row_size(self, n_points: int) -> int:
-        return 32 * n_points  # what the windows sum on the nodes
+        return 20 * n_points  # five arrays on the nodes
 
     def _skips_empty_rows(self) -> bool:
         return True
