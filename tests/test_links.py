@@ -289,6 +289,9 @@ def test_the_error_density_points_at_the_strange_place(shipped):
 @pytest.mark.slow
 def test_the_table_is_printed(capsys):
     link_table.main(["--quick"])
-    rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines()[2:]]
-    assert len(rows) == 7
+    rows, moving = (
+        [line.split("|")[1:-1] for line in table.splitlines()[2:]]
+        for table in capsys.readouterr().out.split("\n\n")
+    )
+    assert (len(rows), len(moving)) == (12, 4)
     assert all(float(row[2]) < 1 and float(row[11]) < 3 for row in rows)
