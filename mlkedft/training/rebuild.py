@@ -33,7 +33,7 @@ def with_flag(run: Run, network: Network, seen: dict[str, Examples]) -> LinkWeig
     validation = [*run.draw("validation", 0.03).values()]
     validation += run.hunt("validation-hunt", network, times=2).values()
     n_steps, long_chains = (
-        6 * run.recipe.steps_per_round,
+        4 * run.recipe.steps_per_round,
         run.long_chains("validation-long", network),
     )
     return calibrated(network, errors, validation, n_steps, rng, long_chains)
@@ -49,7 +49,12 @@ def rebuild(run: Run) -> LinkWeights:
 
 
 FROM_NOTHING = Recipe(
-    from_nothing=True, rate=2e-3, n_rounds=128, n_steady_rounds=12, steps_per_round=3000
+    from_nothing=True,
+    rate=2e-3,
+    n_rounds=128,
+    n_steady_rounds=12,
+    steps_per_round=3000,
+    fresh_share=0.02,
 )
 QUICK = replace(
     FROM_NOTHING, width=24, depth=2, size=0.003, n_rounds=2, n_steady_rounds=1, steps_per_round=200

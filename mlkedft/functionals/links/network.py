@@ -92,7 +92,9 @@ def widened(network: Network, chain: Chain) -> Network:
     new = features[:, size:] - center
     # The ridge keeps directions that hardly vary out of the prediction.
     slopes = np.linalg.solve(old.T @ old + 0.01 * len(old) * np.eye(size), old.T @ new)
-    own = _whitening(new - old @ slopes)
+    own = (
+        _whitening(new - old @ slopes) / 4
+    )  # faint, so that rare values cannot upset what it knows
     blocks = [[network.whitening, -network.whitening @ slopes @ own], [0 * slopes.T, own]]
     first = np.insert(network.layers[0], [size] * len(center), 0, axis=0)
     return Network(np.r_[network.center, center], np.block(blocks), (first, *network.layers[1:]))
