@@ -73,7 +73,7 @@ def patterned_chains(sizes: Sequence[int]) -> list[ElectronSystem]:
     return [
         molecule([1] * size, np.r_[0, np.resize(bonds, size - 1).cumsum()])
         for size in sizes
-        for bonds in (*patterns, rng.uniform(1.5, 3.0, size))
+        for bonds in (*patterns, rng.uniform(1.5, 3.0, size).tolist())
     ]
 
 
