@@ -36,8 +36,6 @@ CAUGHT, UNNOTICED, CRASHED = 0, 1, 2
 OUTCOMES = {UNNOTICED: "unnoticed", -signal.SIGPROF: "timeout", -signal.SIGALRM: "timeout"}
 # By chapter, the functions that still lack an assertion. They are named in every run.
 UNGUARDED = {
-    "06_cross_validation": {"median_of_winners"},
-    "18_bonds_without_orbitals": {"train"},
     "19_links": {"bumps"},
 }
 
