@@ -7,6 +7,9 @@ project:
     - docs/*.md
     - reference/*.qmd  # written by website/reference.py
     - CONTRIBUTING.md
+  resources:
+    - website/fonts
+    - website/*.js
 
 website:
   title: mlkedft
@@ -47,7 +50,12 @@ website:
           - nbs/17_kohn_sham.ipynb
           - nbs/18_bonds_without_orbitals.ipynb
           - nbs/19_links.ipynb
+      - section: IV. Correlation and real atoms
+        contents: nbs/2[1-5]_*.ipynb
+      - section: Projects
+        contents:
           - nbs/20_your_own.ipynb
+          - nbs/26_your_own_xc.ipynb
       - section: Beside the course
         contents:
           - docs/notation.md
@@ -60,6 +68,11 @@ website:
           - docs/pretrained.md
           - docs/inversion.md
           - docs/molecules.md
+          - docs/exact.md
+          - docs/motion.md
+          - docs/xc.md
+          - docs/learned-xc.md
+          - docs/atoms.md
           - docs/links.md
           - docs/your-functional.md
           - docs/scorecard.md
@@ -82,7 +95,10 @@ website:
               - reference/study.qmd
               - reference/files.qmd
               - reference/plots.qmd
-          - auto: nbs/support
+              - reference/ase.qmd
+          # Each index lists its own notebooks. Here, they would be hundreds of links on every page.
+          - text: Source notebooks
+            href: nbs/support/index.ipynb
 
 # The pages show the notebooks' saved outputs.
 execute:
