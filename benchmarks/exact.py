@@ -122,7 +122,7 @@ def chains() -> None:
         )
     )
     first = None
-    for count in 10, 20, 40:
+    for count in 10, 40:
         with ProcessPoolExecutor(1) as pool:
             found, seconds, memory = pool.submit(in_own_process, count).result()
         first = first or seconds
