@@ -46,7 +46,8 @@ class RadialGrid:
         self.nuclear_charge, self.step, self.core = nuclear_charge, step, CORE / nuclear_charge
         x = step * np.arange(1, math.ceil(math.log(RADIUS / self.core) / step) + 1)
         self.r, self.radius = self.core * np.expm1(x[:-1]), self.core * math.expm1(x[-1])
-        self.widths = step * (self.r + self.core)
+        self.walled_widths = step * (np.r_[0, self.r, self.radius] + self.core)
+        self.widths = self.walled_widths[1:-1]
         self._stencil = _stencil() / 2
         self._stencil[_REACH] += step**2 / 8
 

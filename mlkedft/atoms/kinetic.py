@@ -39,7 +39,7 @@ class RadialKinetic(SearchInterface):
 
     def stiffness(self, particles: Array) -> tuple[Array, Array | None]:
         """Guides the steps: what resists a change at each point (hartree), and `link_stiffness`."""
-        return (self.count > 1) * (particles / self.grid.widths) ** 2, None
+        return (self.count > 1) * (np.pi * particles / self.grid.widths) ** 2 / 2, None
 
     def error_bound(self, particles: Array, potential: Array) -> float:
         """What the error of T is unlikely to exceed, or nan if nothing is known."""

@@ -49,12 +49,9 @@ _EFFECTIVE_PRINCIPAL = (1, 2, 3, 3.7, 4, 4.2, 4.3)
 
 def _screened_share(shell: Shell, other: Shell) -> float:
     """How much of the nucleus an electron of `other` hides from `shell`."""
-    is_sp = shell.momentum < 2
-    if other == shell or (is_sp and other.principal == shell.principal and other.momentum < 2):
-        return 0.35
-    if other > shell:
-        return 0.0
-    return 0.85 if is_sp and other.principal == shell.principal - 1 else 1.0
+    below = shell.principal - other.principal
+    # Slater's 0.85 puts the outer shells of heavy atoms half as far out again as they are.
+    return {0: 0.35, 1: 0.75}.get(below, float(below > 0))
 
 
 def hump(atom: Atom, grid: RadialGrid, shell: Shell) -> Array:

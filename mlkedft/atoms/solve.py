@@ -16,14 +16,12 @@ import numpy as np
 
 from .elements import Atom, atom_of
 from .grid import RadialGrid
-from .kinetic import OnEvenGrid
 from .kohn_sham import kohn_sham_atom
+from .links import kinetic_maker
 from .orbital_free import channels_of, orbital_free_atom, thomas_fermi_atom
 from .results import AtomResult, doubts_about, result_of
 from ..exact.grid import CHEMICAL_ACCURACY, HARTREE_TO_KCAL
-from ..functionals.base import as_base_functional
 from ..functionals.interface import Functional
-from ..molecules.calculation import default_functional
 from ..orbital_free.result import SearchWarning
 from ..utils.checks import finite_number, whole_number
 from ..utils.parallel import run_tasks
@@ -46,10 +44,7 @@ def _solved(
     with np.errstate(all="ignore"):  # a search that overflows is reported as unconverged
         if method == "thomas-fermi":
             return thomas_fermi_atom(atom, grid, share, **limits)
-        kinetic_for = partial(
-            OnEvenGrid, functional=as_base_functional(functional or default_functional())
-        )
-        return orbital_free_atom(atom, grid, kinetic_for, **limits).result
+        return orbital_free_atom(atom, grid, kinetic_maker(functional), **limits).result
 
 
 def _doubts(result: AtomResult) -> dict[str, str]:

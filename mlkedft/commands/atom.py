@@ -7,13 +7,10 @@ __all__ = ['add_arguments', 'run']
 
 # %% ../../nbs/support/commands/atom.ipynb #78d97785
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mlkedft as mk
 from . import options
-
-if TYPE_CHECKING:
-    from mlkedft.atoms.results import AtomResult
 
 _ALL = ("kohn-sham", "orbital-free", "thomas-fermi")
 _METHODS = {name: (name,) for name in _ALL} | {"both": _ALL[:2], "all": _ALL}
@@ -41,8 +38,7 @@ def add_arguments(command: ArgumentParser) -> None:
     options.add_outputs(command, ".npz", ".csv", ".json", plot="the radial density")
 
 
-def _solved(arguments: Namespace) -> "dict[str, AtomResult]":
-    from mlkedft.atoms.solve import solve_atom
+def _solved(arguments: Namespace) -> "dict[str, mk.AtomResult]":
     from mlkedft.commands.inputs import read_model
 
     shared = {key: vars(arguments)[key] for key in ("charge", "configuration", "max_iterations")}
@@ -58,13 +54,7 @@ def _solved(arguments: Namespace) -> "dict[str, AtomResult]":
         if value is not None:
             settings[method][name] = read(value)
     element: str | int = int(word) if (word := arguments.element).isdecimal() else word
-    return {method: solve_atom(element, method, **given) for method, given in settings.items()}
-
-
-def _draw(results: "list[AtomResult]", ax: Any) -> None:
-    from mlkedft.plots.atoms import radial_density
-
-    radial_density(results, ax=ax)
+    return {method: mk.solve_atom(element, method, **given) for method, given in settings.items()}
 
 
 def run(arguments: Namespace) -> int:
@@ -103,7 +93,7 @@ def run(arguments: Namespace) -> int:
         summary,
         columns,
         saved=first,
-        panels=(lambda ax: _draw(results, ax),),
+        panels=(lambda ax: mk.plots.radial_density(results, ax=ax),),
         is_brief=True,
         failure=_failure(results),
     )
