@@ -17,7 +17,7 @@ from scipy.ndimage import correlate1d
 from ..utils.checks import Array
 
 # %% ../../nbs/support/atoms/grid.ipynb #1196101f
-# Halving any of the first two, or doubling the third, moves no energy from H to U by 1e-7 hartree.
+# With these three, each energy from H to U is within 1e-7 hartree of the published one.
 STEP = 0.04  # h
 CORE = 3e-5  # a, in units of 1/Z
 RADIUS = 50.0  # bohr, at least

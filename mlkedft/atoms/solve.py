@@ -17,7 +17,7 @@ import numpy as np
 from .elements import Atom, atom_of
 from .grid import RadialGrid
 from .kohn_sham import kohn_sham_atom
-from .links import kinetic_maker
+from .links import HEAVIEST_TRAINED, kinetic_maker
 from .orbital_free import channels_of, orbital_free_atom, thomas_fermi_atom
 from .results import AtomResult, doubts_about, result_of
 from ..exact.grid import CHEMICAL_ACCURACY, HARTREE_TO_KCAL
@@ -47,7 +47,7 @@ def _solved(
         return orbital_free_atom(atom, grid, kinetic_maker(functional), **limits).result
 
 
-def _doubts(result: AtomResult) -> dict[str, str]:
+def _doubts(result: AtomResult, is_shipped: bool) -> dict[str, str]:
     doubts, bound = doubts_about(result), result.error_bound * HARTREE_TO_KCAL
     if result.converged and np.isnan(bound):
         doubts["no verdict"] = "The functional has no bound on its error."
@@ -56,12 +56,14 @@ def _doubts(result: AtomResult) -> dict[str, str]:
         doubts["reliable"] = (
             f"The result is not reliable: the functional may be off by {size} kcal/mol."
         )
+    if doubts and is_shipped and result.nuclear_charge > HEAVIEST_TRAINED:
+        doubts["range"] = "The shipped functional is trained only up to xenon."
     return doubts
 
 
-def _judged(results: list[AtomResult]) -> list[AtomResult]:
+def _judged(results: list[AtomResult], is_shipped: bool) -> list[AtomResult]:
     """The results with their doubts. It warns once of each kind, for the first atom to have it."""
-    doubts = [_doubts(result) for result in results]
+    doubts = [_doubts(result, is_shipped) for result in results]
     for kind in dict.fromkeys(kind for found in doubts for kind in found if kind != "no verdict"):
         first, *others = [row for row, found in enumerate(doubts) if kind in found]
         who = results[first].name + f" (and {len(others)} more)" * bool(others)
@@ -177,5 +179,6 @@ def solve_atom(
     for atom in atoms if method == "orbital-free" else []:
         channels_of(atom)  # to refuse a hole before any work is done
     work, tasks = partial(_solved, method, functional, share, limits), [(atom,) for atom in atoms]
-    results = _judged(run_tasks(work, tasks, n_jobs=n_jobs, description="Atoms") if tasks else [])
+    results = run_tasks(work, tasks, n_jobs=n_jobs, description="Atoms") if tasks else []
+    results = _judged(results, method == "orbital-free" and functional is None)
     return results[0] if is_one else results
