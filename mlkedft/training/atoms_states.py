@@ -16,6 +16,7 @@ from ..atoms.kohn_sham import kohn_sham_atom
 from ..atoms.links import RadialLinks, radial_links
 from ..atoms.orbital_free import channels_of, orbital_free_atom
 from ..atoms.screening import screening_of
+from ..functionals.links.features import N_LOCAL_FEATURES
 from ..functionals.links.fitting import Examples, join
 from ..functionals.links.network import Network
 from ..functionals.links.states import log_uniform
@@ -76,7 +77,8 @@ def labelled(states: list[State]) -> Examples:
     pauli = kinetic - np.vecdot(np.sqrt(particles), grid.kinetic(np.sqrt(particles)))
     links = radial_links(grid, particles, count)
     unit = 1e-3 * grid.nuclear_charge**2 / (2 * states[0].momentum + 1)
-    floats = links.chain.features, links.chain.gate, links.prefactor / unit, pauli / unit
+    local = links.chain.features[:, :N_LOCAL_FEATURES]  # an atom's chains are too short for echoes
+    floats = local, links.chain.gate, links.prefactor / unit, pauli / unit
     features, gate, prefactor, target = (np.asarray(each, "f4") for each in floats)
     return Examples(features, gate, prefactor, np.full(len(states), count - 1), target)
 
