@@ -90,13 +90,19 @@ def interpolation(grid: RadialGrid, radii: Array) -> sparse.csr_array:
 
 
 class OnEvenGrid(RadialKinetic):
-    """`functional`, in a box from the nucleus to the wall."""
+    """`functional`, in a box from the nucleus to the wall. `spacing` is in units of 1/Z."""
 
-    def __init__(self, grid: RadialGrid, count: int, functional: BaseFunctional) -> None:
+    def __init__(
+        self,
+        grid: RadialGrid,
+        count: int,
+        functional: BaseFunctional,
+        spacing: float = EVEN_SPACING,
+    ) -> None:
         super().__init__(grid, count)
-        self._box = BoxScaling(grid.radius)
+        self._functional, self._spacing, self._box = functional, spacing, BoxScaling(grid.radius)
         self._asked = functional.for_search(self._box)
-        fine = math.ceil(grid.radius * grid.nuclear_charge / EVEN_SPACING) + 1
+        fine = math.ceil(grid.radius * grid.nuclear_charge / spacing) + 1
         n_points = getattr(functional, "n_features_in_", fine)  # a kernel model has its own grid
         self._asked.check_grid(n_points)
         self._matrix = interpolation(grid, np.linspace(0, grid.radius, n_points)[1:-1])
@@ -125,4 +131,7 @@ class OnEvenGrid(RadialKinetic):
         bound = float(self._box.energy(self._asked.search_error_bound(density, even))[0])
         if verdict is None:
             return math.nan
-        return 0.0 if verdict.all() and math.isinf(bound) else bound
+        # What a grid twice as fine changes is most of this one's error.
+        finer = OnEvenGrid(self.grid, self.count, self._functional, self._spacing / 2)
+        of_grid = 2 * abs(finer.remainder(particles)[0] - self.remainder(particles)[0])
+        return of_grid + (0.0 if verdict.all() and math.isinf(bound) else bound)

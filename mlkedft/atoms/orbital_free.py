@@ -23,6 +23,7 @@ from ..orbital_free.ladder import solve_ladder
 from ..orbital_free.log_amplitude import SPRING_SHARE, LogAmplitudeEnergy, spread_springs
 from ..orbital_free.quasi_newton import Points
 from ..utils.checks import Array, Indices
+from ..utils.progress import progress
 
 # %% ../../nbs/support/atoms/orbital_free.ipynb #c931e10b
 class Channel(NamedTuple):
@@ -111,6 +112,7 @@ def _search(
     grid, (momenta, counts, weights) = kinetics[0].grid, zip(*channels, strict=True)
 
     def energy_and_field(density: Array) -> tuple[Array, Array]:
+        step()
         screening = screening_of(grid, weights @ particles_of(density[0]))
         energy, field = screening.hartree + screening.exchange_correlation, np.zeros_like(density)
         field[..., 1:-1] = screening.potential
@@ -119,12 +121,13 @@ def _search(
     bare = np.array([grid.bare_potential(momentum) for momentum in momenta])
     walled, coupling = np.pad(bare, [(0, 0), (1, 1)])[None], Coupling(energy_and_field, 0, 0)
     amplitude = np.sqrt(start / start.sum(axis=1, keepdims=True))[None]
-    density, converged, (history,) = search_channels(
-        RadialProblem(kinetics, walled, counts, coupling, weights),
-        amplitude,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
+    with progress("Orbital-free steps") as step:
+        density, converged, (history,) = search_channels(
+            RadialProblem(kinetics, walled, counts, coupling, weights),
+            amplitude,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+        )
     particles = particles_of(density[0])
     result = result_of(
         atom,
@@ -135,7 +138,7 @@ def _search(
         converged=bool(converged[0]),
         n_iterations=len(history) - 1,
     )
-    potentials = bare + energy_and_field(density)[1][0, :, 1:-1]
+    potentials = bare + screening_of(grid, weights @ particles).potential
     each = zip(kinetics, particles, potentials, strict=True)
     bounds = [kinetic.error_bound(*own) for kinetic, *own in each] if converged[0] else []
     bound = float(np.dot(weights, bounds)) if bounds else np.nan
