@@ -72,7 +72,7 @@ def measure() -> None:
         for method in ("orbital-free", "kohn-sham")
     ]
     print(accuracy_row("Random ions", *ions))
-    beyond = mk.solve_atom(BEYOND, "orbital-free", max_iterations=200)
+    beyond = mk.solve_atom(BEYOND, "orbital-free", max_iterations=100)
     print(accuracy_row("Beyond Xe", beyond, [true[z - 1] for z in BEYOND]))
 
     ours, theirs = (

@@ -17,7 +17,7 @@ from .grid import RadialGrid
 from .kinetic import RadialKinetic, ThomasFermi, particles_of
 from .results import AtomResult, result_of
 from .screening import hump, screening_of, starting_electrons
-from ..orbital_free.amplitude import Problem, search_channels
+from ..orbital_free.amplitude import Problem, search_channels, starting_amplitude
 from ..orbital_free.amplitude_energy import AmplitudeEnergy, Coupling
 from ..orbital_free.ladder import solve_ladder
 from ..orbital_free.log_amplitude import SPRING_SHARE, LogAmplitudeEnergy, spread_springs
@@ -106,8 +106,9 @@ def _search(
     channels: list[Channel],
     kinetics: list[RadialKinetic],
     start: Array,
-    tolerance: float = 1e-6,
+    tolerance: float = 1e-5,
     max_iterations: int = 1000,
+    n_starts: int = 5,
 ) -> End:
     grid, (momenta, counts, weights) = kinetics[0].grid, zip(*channels, strict=True)
 
@@ -121,13 +122,18 @@ def _search(
     bare = np.array([grid.bare_potential(momentum) for momentum in momenta])
     walled, coupling = np.pad(bare, [(0, 0), (1, 1)])[None], Coupling(energy_and_field, 0, 0)
     amplitude = np.sqrt(start / start.sum(axis=1, keepdims=True))[None]
+    problem, n_steps = RadialProblem(kinetics, walled, counts, coupling, weights), 0
     with progress("Orbital-free steps") as step:
-        density, converged, (history,) = search_channels(
-            RadialProblem(kinetics, walled, counts, coupling, weights),
-            amplitude,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-        )
+        for _ in range(n_starts):
+            density, converged, (history,) = search_channels(
+                problem, amplitude, tolerance=tolerance, max_iterations=max_iterations - n_steps
+            )
+            n_steps += len(history) - 1
+            if converged[0] or n_steps >= max_iterations or not history[-1] < history[0]:
+                break
+            amplitude = starting_amplitude(
+                density, np.sqrt(grid.widths) * grid.r * np.exp(-grid.r / 2)
+            )
     particles = particles_of(density[0])
     result = result_of(
         atom,
@@ -136,7 +142,7 @@ def _search(
         method="orbital-free",
         kinetic_energy=0.0,
         converged=bool(converged[0]),
-        n_iterations=len(history) - 1,
+        n_iterations=n_steps,
     )
     potentials = bare + screening_of(grid, weights @ particles).potential
     each = zip(kinetics, particles, potentials, strict=True)
@@ -152,7 +158,7 @@ def orbital_free_atom(
     kinetic_for: Callable[[RadialGrid, int], RadialKinetic],
     **limits: float,
 ) -> End:
-    """`kinetic_for` a grid and a count gives T. `limits` are those of `search_channels`."""
+    """`kinetic_for` a grid and a count gives T. `limits` are those of `_search`."""
     channels = channels_of(atom)
     kinetics = [kinetic_for(grid, channel.count) for channel in channels]
     start = np.array([channel.start(atom, grid) for channel in channels])
@@ -162,5 +168,5 @@ def orbital_free_atom(
 def thomas_fermi_atom(atom: Atom, grid: RadialGrid, share: float, **limits: float) -> AtomResult:
     """With `share` times von Weizsäcker's term."""
     channel, kinetic = Channel(0, 1, atom.n_electrons), ThomasFermi(grid, atom.n_electrons, share)
-    end = _search(atom, [channel], [kinetic], starting_electrons(atom, grid)[None], **limits)  # type: ignore[arg-type]
+    end = _search(atom, [channel], [kinetic], starting_electrons(atom, grid)[None], 1e-6, **limits)  # type: ignore[arg-type]
     return replace(end.result, method="thomas-fermi")

@@ -155,6 +155,7 @@ def hunted_states(
             lambda *own: RadialLinks(*own, network),
             tolerance=1e-4,
             max_iterations=n_steps,
+            n_starts=1,  # where it stalls is worth learning too
         )
     parts, error = [], 0.0
     for channel, particles, potential in zip(channels_of(atom), *end[1:], strict=True):
