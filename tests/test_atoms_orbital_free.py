@@ -35,7 +35,7 @@ def test_a_light_atom_has_the_energy_and_the_shells_of_kohn_sham(element):
     assert found.levels == {}
 
 
-@pytest.mark.parametrize(("element", "charge"), [("Ti", 0), ("Fe", 2.5), ("Kr", 0)])
+@pytest.mark.parametrize(("element", "charge"), [("Ti", 0), ("K", 1.3), ("Fe", 2.5), ("Kr", 0)])
 def test_a_heavier_one_is_right_to_a_millionth(element, charge):
     found = mk.solve_atom(element, "orbital-free", charge=charge)
     assert_allclose(found.energy, mk.solve_atom(element, charge=charge).energy, rtol=1e-6)

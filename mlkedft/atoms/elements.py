@@ -141,4 +141,7 @@ def atom_of(element: object, charge: float | None = None, configuration: str | N
         raise ValueError(
             f"The charge must lie between {LOWEST_CHARGE} and Z = {number}, found {charge:g}."
         )
-    return Atom(number, ionized(neutral_shells(number), charge) if shells is None else shells)
+    shells = ionized(neutral_shells(number), charge) if shells is None else shells
+    # A full shell that rounding has opened would give a search a channel of no weight to settle.
+    rounded = {shell: round(count, 10) for shell, count in shells.items()}
+    return Atom(number, {shell: count for shell, count in rounded.items() if count})

@@ -73,7 +73,7 @@ class ThomasFermi(RadialKinetic):
         return 4 / 3 * self.remainder(particles)[1], None
 
 # %% ../../nbs/support/atoms/kinetic.ipynb #cacdbbc1
-EVEN_SPACING = 0.1  # in units of 1/Z, which puts at most 0.06 particles on a point
+EVEN_SPACING = 0.05  # in units of 1/Z; the cusp then costs about 4e-7 Z² hartree
 _N_NODES = 6
 
 
