@@ -85,7 +85,10 @@ def measure() -> None:
 
     noble = (2, 10, 18, 36, 54)
     print(table_header("Method", *(true[z - 1].name for z in noble)))
-    rows = {"Kohn–Sham": [true[z - 1] for z in noble], "Orbital-free": [found[z - 1] for z in noble]}
+    rows = {
+        "Kohn–Sham": [true[z - 1] for z in noble],
+        "Orbital-free": [found[z - 1] for z in noble],
+    }
     for inverse in (9, 5, 1):
         results = mk.solve_atom(noble, "thomas-fermi", weizsacker_share=1 / inverse)
         rows[f"Thomas–Fermi + T_W/{inverse}".removesuffix("/1")] = results
@@ -101,5 +104,7 @@ def report() -> None:
 if __name__ == "__main__":
     report()
     for path in sys.argv[1:]:
-        argon = [mk.solve_atom("Ar", name) for name in ("kohn-sham", "orbital-free", "thomas-fermi")]
+        argon = [
+            mk.solve_atom("Ar", name) for name in ("kohn-sham", "orbital-free", "thomas-fermi")
+        ]
         mk.plots.radial_density(argon).figure.savefig(path, dpi=160)

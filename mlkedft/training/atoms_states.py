@@ -7,6 +7,7 @@ __all__ = ['NEAREST_TO_WHOLE', 'made_up_atom', 'State', 'labelled', 'drawn_state
 
 # %% ../../nbs/support/training/atoms_states.ipynb #a799c69c
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -152,7 +153,7 @@ def hunted_states(
         end = orbital_free_atom(
             atom,
             grid,
-            lambda *own: RadialLinks(*own, network),
+            partial(RadialLinks, model=network),
             tolerance=1e-4,
             max_iterations=n_steps,
             n_starts=1,  # where it stalls is worth learning too
