@@ -15,7 +15,6 @@ from mlkedft.atoms.grid import RadialGrid
 from mlkedft.atoms.kinetic import OnEvenGrid, ThomasFermi
 from mlkedft.atoms.links import RadialLinks, atom_weights
 from mlkedft.atoms.orbital_free import Channel
-from mlkedft.functionals.links.model import from_weights
 from mlkedft.training import atoms as training
 from mlkedft.training.atoms_states import made_up_atom
 
@@ -70,7 +69,7 @@ def test_von_weizsacker_is_exact_for_one_shell_of_each_l_and_flagged_otherwise()
 
 
 def test_the_model_finds_the_same_atom_through_an_even_grid():
-    as_sum = 1.0 * from_weights(atom_weights())
+    as_sum = 1.0 * mk.pretrained_functional("atoms")
     found = mk.solve_atom("Be", "orbital-free", functional=as_sum)
     assert_allclose(found.energy, mk.solve_atom("Be", "orbital-free").energy, atol=1e-5)
 

@@ -19,6 +19,7 @@ from ..utils.text import printable
 NAMED_MODELS = {
     "pretrained": ("pretrained_functional",),
     "links": ("pretrained_functional", "links"),
+    "atoms": ("pretrained_functional", "atoms"),
     "published": ("published_functional",),
     "exact": ("ExactFunctional",),
     "von-weizsacker": ("VonWeizsacker",),

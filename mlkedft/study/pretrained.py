@@ -15,10 +15,11 @@ from typing import Literal, overload
 
 import numpy as np
 
+from ..atoms.links import atom_weights
 from ..exact.ground_states import GroundStates, solve
 from ..files.archive import load, save
 from ..functionals.kernel.active_learning import select_by_variance
-from ..functionals.links.model import LinkFunctional, shipped_links
+from ..functionals.links.model import LinkFunctional, from_weights, shipped_links
 from ..functionals.transferable import TransferableFunctional
 from .shapes import TRAINING_SHAPES, sample_shapes
 from ..utils.atomic import check_writable
@@ -71,7 +72,7 @@ def pretrained_functional(name: Literal["transferable"] = ...) -> TransferableFu
 
 
 @overload
-def pretrained_functional(name: Literal["links"]) -> LinkFunctional: ...
+def pretrained_functional(name: Literal["links", "atoms"]) -> LinkFunctional: ...
 
 
 def pretrained_functional(name: str = "transferable") -> TransferableFunctional | LinkFunctional:
@@ -81,13 +82,16 @@ def pretrained_functional(name: str = "transferable") -> TransferableFunctional 
 
     Parameters
     ----------
-    name : {"transferable", "links"}
+    name : {"transferable", "links", "atoms"}
         "transferable" is a `TransferableFunctional` for 1 to 8 particles. Its domain is smooth
         potentials that span up to about 50 hartree in the unit box, or 50/L² in a box of L bohr.
         There a search nearly always finds the total energy to 1 kcal/mol.
 
         "links" is a `LinkFunctional` for any number of particles. It is the one for molecules,
         chains, barriers, and any other density that splits.
+
+        "atoms" is a `LinkFunctional` for the radial densities of atoms up to xenon, and for nothing
+        else. It is the default of `solve_atom`.
 
     Examples
     --------
@@ -98,8 +102,10 @@ def pretrained_functional(name: str = "transferable") -> TransferableFunctional 
     >>> print(abs(found - lih.kinetic_energy) * mk.HARTREE_TO_KCAL < 1)
     True
     """
-    if not isinstance(name, str) or name not in ("transferable", "links"):
-        raise ValueError(f'name must be "transferable" or "links", found {name!r:.40}.')
+    if not isinstance(name, str) or name not in ("transferable", "links", "atoms"):
+        raise ValueError(f'name must be "transferable", "links" or "atoms", found {name!r:.40}.')
+    if name == "atoms":
+        return from_weights(atom_weights())
     if name == "links":
         return shipped_links()
     with as_file(files("mlkedft") / "data/pretrained.npz") as path:
