@@ -29,6 +29,7 @@ from ..derivatives import derivative_errors
 from ..errors import Score, absolute_errors, pooled_alarms
 from .binding import broken_bond
 from .datasets import Study
+from .exact_bonds import exact_bonds
 from .report import Blocks, Figure, Section, Table, number
 from ..pretrained import pretrained_functional
 from ..shapes import HARD_SHAPES, UNSEEN_SHAPES, sample_shapes
@@ -296,4 +297,5 @@ EXPERIMENTS = {
     "The pretrained model on other shapes": unseen_shapes,
     "The density map": density_map,
     "Breaking a bond": broken_bond,
+    "Exact bonds": exact_bonds,
 }

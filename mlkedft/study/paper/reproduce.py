@@ -47,6 +47,7 @@ FIGURES = (
     *("learning_curve", "cross_validation", "published_weights", "learned_and_weizsacker"),
     *("bare_derivative", "projected_derivative", "densities", "starts", "error_against_variance"),
     *("all_models", "all_learning_curves", "all_bare_derivatives", "density_map", "binding"),
+    "exact_bonds",
 )
 
 # %% ../../../nbs/support/study/paper/reproduce.ipynb #39cce88c

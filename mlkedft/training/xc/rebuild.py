@@ -23,7 +23,7 @@ from ...xc.learned.weights import XCWeights
 RECIPES = {
     "quick": Recipe(3, 8, width=12, depth=2, n_rounds=2, steps_per_round=60, hunted_per_round=4),
     "default": Recipe(),
-    "large": Recipe(480, width=96, n_rounds=20, steps_per_round=20_000, hunted_per_round=5000),
+    "large": Recipe(400, width=96, n_rounds=20, steps_per_round=20_000, hunted_per_round=5000),
 }
 
 
@@ -42,7 +42,7 @@ def main(arguments: list[str] | None = None) -> None:
         "python -m mlkedft.training.xc.rebuild", description=main.__doc__
     )
     add = parser.add_argument
-    add("folder", type=Path, help="for the checkpoints: 0.3 GB, and ten times that for large")
+    add("folder", type=Path, help="for the checkpoints: 0.2 GB, or 3 GB for large")
     add("--recipe", choices=RECIPES, default="default", help="quick needs --out")
     add("--out", type=Path, help="default: the package's own file")
     add("--seed", type=int, default=0, help="default: 0")

@@ -35,13 +35,13 @@ from ...xc.learned.weights import XCWeights, calibrated, errors_as_targets, untr
 class Recipe:
     """The sizes of a run. These are those of the shipped model."""
 
-    n_batches: int = 48  # of each kind
+    n_batches: int = 25  # of each kind
     batch_size: int = 100
     width: int = 64
     depth: int = 3
     n_rounds: int = 8
-    steps_per_round: int = 6000
-    hunted_per_round: int = 700
+    steps_per_round: int = 3000
+    hunted_per_round: int = 400
     seed: int = 0
 
 
@@ -99,7 +99,7 @@ class Run:
         names = [(kind, index) for index in range(self.recipe.n_batches) for kind in KINDS]
         make = partial(_batch, self.recipe, self.store)
         batches = run_tasks(make, names, n_jobs=self.n_jobs, description="Exact states")
-        roles = [0 if index % 12 == 0 else 1 if index % 6 == 1 else 2 for _, index in names]
+        roles = [0 if index % 12 == 2 else 1 if index % 6 == 1 else 2 for _, index in names]
         validation, late, early = (
             joined([batch for batch, own in zip(batches, roles, strict=True) if own == role])
             for role in range(3)
