@@ -11,6 +11,7 @@ from typing import Any
 
 import mlkedft as mk
 from . import options
+from .comparison import failure_of, key_for, shown
 
 _ALL = ("kohn-sham", "orbital-free", "thomas-fermi")
 _METHODS = {name: (name,) for name in _ALL} | {"both": _ALL[:2], "all": _ALL}
@@ -59,7 +60,6 @@ def _solved(arguments: Namespace) -> "dict[str, mk.AtomResult]":
 
 def run(arguments: Namespace) -> int:
     """Carry out `mlkedft atom`, and return the exit status."""
-    from mlkedft.commands.molecule import _failure, _key, _shown
     from mlkedft.commands.output import Findings, deliver
 
     found = _solved(arguments)
@@ -67,8 +67,8 @@ def run(arguments: Namespace) -> int:
     summary: dict[str, Any] = {"atom": first.name, "configuration": first.configuration}
     columns = {"r": first.r, "weight": first.weights}
     for method, result in found.items():
-        summary |= {_key(method, name, found): getattr(result, name) for name in _QUANTITIES}
-        columns[_key(method, "density", found)] = result.density
+        summary |= {key_for(method, name, found): getattr(result, name) for name in _QUANTITIES}
+        columns[key_for(method, "density", found)] = result.density
     if first.levels:
         summary["levels"] = first.levels
 
@@ -78,14 +78,14 @@ def run(arguments: Namespace) -> int:
     rows |= {f"level {shell}": [level] for shell, level in first.levels.items()}
     title = f"{first.name}, {first.configuration or 'no electrons'}, in hartree and bohr."
     lines = [title, ""]
-    lines += [f"{key:28}{''.join(f'{_shown(x):>15}' for x in row)}" for key, row in rows.items()]
+    lines += [f"{key:28}{''.join(f'{shown(x):>15}' for x in row)}" for key, row in rows.items()]
     lines += [""] * bool(others or "orbital-free" in found)
     if "orbital-free" in found:
         summary["error_bound_kcal"] = bound = found["orbital-free"].error_bound * mk.HARTREE_TO_KCAL
         lines += [f"The functional's error bound is {bound:.3f} kcal/mol."] * (bound >= 0)
     for other in others:
         error = (other.energy - first.energy) * mk.HARTREE_TO_KCAL
-        summary[_key(other.method, "energy_error_kcal", found)] = error
+        summary[key_for(other.method, "energy_error_kcal", found)] = error
         lines.append(f"The {other.method} energy is off by {error:+.3f} kcal/mol.")
     findings = Findings(
         title,
@@ -95,6 +95,6 @@ def run(arguments: Namespace) -> int:
         saved=first,
         panels=(lambda ax: mk.plots.radial_density(results, ax=ax),),
         is_brief=True,
-        failure=_failure(results),
+        failure=failure_of(results),
     )
     return deliver(findings, arguments, lines)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import mlkedft as mk
 from . import options
+from .comparison import failure_of, key_for, shown
 
 if TYPE_CHECKING:
     from mlkedft.commands.output import Findings
@@ -145,16 +146,6 @@ def _described(system: "mk.ElectronSystem") -> dict[str, Any]:
     described = {name: getattr(system, name) for name in ("formula", "n_electrons", "n_unpaired")}
     return described | {"interaction": system.pair_interaction.name}
 
-
-def _key(method: str, name: str, found: dict[str, Any]) -> str:
-    """`name`, which says whose it is if there are two methods."""
-    return f"{method.replace('-', '_')}_{name}" if len(found) > 1 else name
-
-
-def _failure(results: list[Any]) -> str:
-    n_open = sum(not result.converged for result in results)
-    return f"{n_open} of {len(results)} calculations did not converge." * bool(n_open)
-
 # %% ../../nbs/support/commands/molecule.ipynb #432e944b
 def _positions(arguments: Namespace) -> Any:
     import numpy as np
@@ -172,14 +163,6 @@ def _positions(arguments: Namespace) -> Any:
     return np.r_[0, np.cumsum(np.resize(bonds, n_bonds))]
 
 
-def _shown(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:z.6f}"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return "" if value is None else str(value)
-
-
 def _side_by_side(found: dict[str, Any]) -> list[str]:
     """A table with a row for each quantity, and a column for each method."""
     rows = [["", *found]]
@@ -188,11 +171,11 @@ def _side_by_side(found: dict[str, Any]) -> list[str]:
         if name == "forces":
             by_nucleus = list(zip(*values, strict=True))[:_N_FORCES]
             rows += [
-                [f"force on nucleus {k}", *map(_shown, row)] for k, row in enumerate(by_nucleus, 1)
+                [f"force on nucleus {k}", *map(shown, row)] for k, row in enumerate(by_nucleus, 1)
             ]
         elif any(value is not None for value in values):
             label = name.removeprefix("n_").replace("_", " ")
-            rows.append([label, *map(_shown, values)])
+            rows.append([label, *map(shown, values)])
     return [
         f"{label:28}{''.join(each.rjust(14) for each in cells)}".rstrip() for label, *cells in rows
     ]
@@ -231,14 +214,16 @@ def _one_energy(
     summary = _described(system) | {"positions": system.positions, "field": field}
     grid, curves = next(iter(found.values())).grid, {}
     for method, result in found.items():
-        summary |= {_key(method, name, found): row for name, row in moved.get(method, {}).items()}
-        whose = _key(method, "potential", found) if arguments.relax else "potential"
+        summary |= {
+            key_for(method, name, found): row for name, row in moved.get(method, {}).items()
+        }
+        whose = key_for(method, "potential", found) if arguments.relax else "potential"
         curves[whose] = np.interp(grid.x, result.grid.x, result.system.potential)[None]
         known = [name for name in _QUANTITIES if hasattr(result, name)]
-        summary |= {_key(method, name, found): getattr(result, name) for name in known}
-        curves[_key(method, "density", found)] = np.interp(grid.x, result.grid.x, result.density)[
-            None
-        ]
+        summary |= {key_for(method, name, found): getattr(result, name) for name in known}
+        curves[key_for(method, "density", found)] = np.interp(
+            grid.x, result.grid.x, result.density
+        )[None]
     title = f"{system}, in hartree and bohr."
     results, lines = list(found.values()), [title, "", *_side_by_side(found)]
     for method, rows in moved.items():
@@ -258,7 +243,7 @@ def _one_energy(
         curves=curves,
         saved=results[0],
         panels=(lambda ax: mk.plots.electron_density(results, ax=ax),),
-        failure=_failure(results),
+        failure=failure_of(results),
     )
     return findings, lines
 
@@ -291,13 +276,13 @@ def _scan(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "Finding
     summary = _described(curves[0].results[0].system)
     columns: dict[str, Any] = {"distance": distances}
     for method, curve in found.items():
-        columns[_key(method, "energy", found)] = curve.energies
-        columns[_key(method, "converged", found)] = curve.converged
+        columns[key_for(method, "energy", found)] = curve.energies
+        columns[key_for(method, "converged", found)] = curve.converged
         if method == "orbital-free":
             columns["reliable"] = curve.reliable
-        summary[_key(method, "bond_length", found)] = curve.bond_length
-        summary[_key(method, "depth_kcal", found)] = curve.depth * mk.HARTREE_TO_KCAL
-        summary[_key(method, "wavenumber", found)] = curve.wavenumber
+        summary[key_for(method, "bond_length", found)] = curve.bond_length
+        summary[key_for(method, "depth_kcal", found)] = curve.depth * mk.HARTREE_TO_KCAL
+        summary[key_for(method, "wavenumber", found)] = curve.wavenumber
     if len(curves) > 1:
         error = (curves[1].energies - curves[0].energies) * mk.HARTREE_TO_KCAL
         columns["energy_error_kcal"] = error
@@ -312,7 +297,7 @@ def _scan(arguments: Namespace, settings: dict[str, dict[str, Any]]) -> "Finding
         saved=curves[0],
         panels=(lambda ax: mk.plots.binding_curve(curves, ax=ax),),
         remark="A bond length of nan means no minimum in this range." * has_no_minimum,
-        failure=_failure([result for curve in curves for result in curve.results]),
+        failure=failure_of([result for curve in curves for result in curve.results]),
         most_printed=100,
     )
 
