@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce test lab docs lint bench pretrained scorecards links clean
+.PHONY: reproduce test lab docs lint bench pretrained scorecards links learned-xc clean
 .PHONY: test-slow test-chapters test-install test-site install-checks
 .PRECIOUS: $(VENV)/.has-%
 
@@ -53,6 +53,9 @@ pretrained: $(VENV)/.installed
 
 links: $(VENV)/.installed
 	$(BIN)/python -m mlkedft.training.rebuild build/links -j 2
+
+learned-xc: $(VENV)/.installed
+	$(BIN)/python -m mlkedft.training.xc.rebuild build/xc -j 2
 
 scorecards: $(VENV)/.installed
 	$(BIN)/python website/scorecards.py $(ARGS)

@@ -11,7 +11,7 @@ os.environ["TQDM_DISABLE"] = "1"  # read when tqdm is imported
 from harness import HEADER, measure
 
 PAIRS = ("solver", "learning", "projected_search", "free_search", "molecules")
-REPORTS = ("inversion", "scaling", "chains", "atoms", "exact", "motion", "processes")
+REPORTS = ("inversion", "scaling", "chains", "atoms", "exact", "motion", "learned_xc", "processes")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [*PAIRS, *REPORTS]

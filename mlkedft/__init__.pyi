@@ -37,6 +37,7 @@ from mlkedft.systems.interactions import SoftCoulomb as SoftCoulomb
 from mlkedft.xc.adapters import as_xc as as_xc
 from mlkedft.xc.interface import XCFunctional as XCFunctional
 from mlkedft.xc.learned.model import LearnedXC as LearnedXC
+from mlkedft.xc.learned.model import pretrained_xc as pretrained_xc
 from mlkedft.molecules.kohn_sham import solve_kohn_sham as solve_kohn_sham
 from mlkedft.molecules.results import KohnShamResult as KohnShamResult
 from mlkedft.molecules.results import OrbitalFreeResult as OrbitalFreeResult
@@ -66,5 +67,7 @@ from mlkedft.study.published import published_functional as published_functional
 from mlkedft.study.published import published_potentials as published_potentials
 from mlkedft.study.scorecard.tables import Scorecard as Scorecard
 from mlkedft.study.scorecard.scoring import scorecard as scorecard
+from mlkedft.study.scorecard.molecules import molecule_scorecard as molecule_scorecard
+from mlkedft.study.scorecard.molecules import MoleculeScorecard as MoleculeScorecard
 
 __version__: str

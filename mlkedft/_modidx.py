@@ -3739,6 +3739,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                'mlkedft/xc/adapters.py'),
                                      'mlkedft.xc.adapters.FunctionXC.name': ( 'support/xc/adapters.html#functionxc.name',
                                                                               'mlkedft/xc/adapters.py'),
+                                     'mlkedft.xc.adapters._learned': ('support/xc/adapters.html#_learned', 'mlkedft/xc/adapters.py'),
                                      'mlkedft.xc.adapters.as_xc': ('support/xc/adapters.html#as_xc', 'mlkedft/xc/adapters.py'),
                                      'mlkedft.xc.adapters.potentials_by_differences': ( 'support/xc/adapters.html#potentials_by_differences',
                                                                                         'mlkedft/xc/adapters.py')},

@@ -72,6 +72,7 @@ SAMPLES = {
     "ExactResult": lambda: mk.solve_exact(atoms(["He"], [0]), pair_density=True),
     "ExactXC": lambda: mk.exact_xc(mk.solve_two_electrons(atoms([1, 1], [0, 2]))),
     "LearnedXC": lambda: mk.LearnedXC(4, 1, 20).fit_states(mk.solve_exact(atoms([2], [0]))),
+    "MoleculeScorecard": lambda: mk.molecule_scorecard(xc="none", groups=["one electron"]),
     "Vibrations": lambda: mk.vibrations(atoms([1, 1], [0, 1.61])),
     "AtomResult": lambda: mk.solve_atom("Li", "thomas-fermi"),
     "Scorecard": lambda: mk.scorecard(
@@ -98,7 +99,7 @@ def answers(obj):
     if kind == "LocalPCA":
         return {f"{kind}.project": obj.project(density, potential, **BOX)}
     if kind == "LearnedXC":
-        found = mk.solve_kohn_sham(atoms(["Li"], [0]))
+        found = mk.solve_kohn_sham(atoms(["He"], [0]))
         asked = found.spin_densities, found.grid
         return {"v": obj.energy_and_potentials(*asked)[1], "bound": obj.error_bound(*asked)}
     if kind == "DensityMap":

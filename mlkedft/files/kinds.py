@@ -180,6 +180,8 @@ FIELDS: dict[str, dict[str, Any]] = {
         "families": [{"FamilyScore"}],
         "conditions": [{"Condition"}],
     },
+    "MoleculeScorecard": {name: [str] for name in ("names", "groups", "entries", "notes")}
+    | dict.fromkeys(["errors", "converged", "reliable"], "F E"),
     "Grid": {"n_points": "", "box_length": "", "origin": ""},
     "GradientProcess": {
         "points": "M D",

@@ -200,8 +200,9 @@ def solve_kohn_sham(
     Parameters
     ----------
     system : ElectronSystem, or a list of them
-    xc : {"lda", "exchange", "none"} or XCFunctional
-        The local spin-density approximation, its exchange alone, nothing, or your own from `as_xc`.
+    xc : {"lda", "exchange", "none", "learned"} or XCFunctional
+        The local spin-density approximation, its exchange alone, nothing, `pretrained_xc()`, or
+        your own from `as_xc`. With a learned model, `reliable` is judged against the exact energy.
     initial_density : result, array or (array, Grid), optional
         Where to start: an earlier result, on any grid and with its nuclei anywhere; or a density
         (n_points,), or those of the two spins (2, n_points). Without its grid, an array spans the

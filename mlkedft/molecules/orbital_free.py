@@ -105,8 +105,9 @@ def solve_orbital_free(
     system : ElectronSystem, or a list of them
     functional : Functional, optional
         T[n] for spinless particles. By default the shipped `LinkFunctional`.
-    xc : {"lda", "exchange", "none"} or XCFunctional
-        The local spin-density approximation, its exchange alone, nothing, or your own from `as_xc`.
+    xc : {"lda", "exchange", "none", "learned"} or XCFunctional
+        The local spin-density approximation, its exchange alone, nothing, `pretrained_xc()`, or
+        your own from `as_xc`. With a learned model, `reliable` is judged against the exact energy.
     projection : LocalPCA, optional
         Needed for `KernelFunctional`. Both must have been built from densities of one spin, on
         the grid of `system`. The search moves √n along the local components, and keeps to where

@@ -19,10 +19,18 @@ from .local import LocalXC
 
 XCLike = str | XCFunctional | Callable[..., Any]
 
+
+def _learned() -> XCFunctional:
+    from mlkedft.xc.learned.model import pretrained_xc  # here, since the LDA does without
+
+    return pretrained_xc()
+
+
 NAMED: dict[str, Callable[[], XCFunctional]] = {
     "lda": LocalXC,
     "exchange": lambda: LocalXC(has_correlation=False),
     "none": lambda: XCSum([]),
+    "learned": _learned,
 }
 
 # %% ../../nbs/support/xc/adapters.ipynb #376fd921
