@@ -310,7 +310,7 @@ def test_stretched_and_even_chains(n_atoms, bond):
 def test_a_chain_too_long_for_newton_keeps_mixing(monkeypatch):
     usual = mk.solve_kohn_sham(chain(4, 6.0))
     monkeypatch.setattr(mixing, "_MAX_ORBITAL_VALUES", 0)
-    monkeypatch.delattr(mixing, "potential_step")
+    monkeypatch.delattr(mixing, "screening_step")
     assert mk.solve_kohn_sham(chain(4, 6.0)).energy == pytest.approx(usual.energy, abs=1e-9)
 
 

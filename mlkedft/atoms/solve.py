@@ -19,7 +19,7 @@ from .grid import RadialGrid
 from .kohn_sham import kohn_sham_atom
 from .links import HEAVIEST_TRAINED, kinetic_maker
 from .orbital_free import channels_of, orbital_free_atom, thomas_fermi_atom
-from .results import AtomResult, doubts_about, result_of
+from .results import AtomResult, atom_doubts, result_of
 from ..exact.grid import CHEMICAL_ACCURACY, HARTREE_TO_KCAL
 from ..functionals.interface import Functional
 from ..orbital_free.result import SearchWarning
@@ -48,7 +48,7 @@ def _solved(
 
 
 def _doubts(result: AtomResult, is_shipped: bool) -> dict[str, str]:
-    doubts, bound = doubts_about(result), result.error_bound * HARTREE_TO_KCAL
+    doubts, bound = atom_doubts(result), result.error_bound * HARTREE_TO_KCAL
     if result.converged and np.isnan(bound):
         doubts["no verdict"] = "The functional has no bound on its error."
     elif result.error_bound >= CHEMICAL_ACCURACY:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..exact.ground_states import GroundStates, solve_quietly
 from .iteration import Iteration, KohnShamMap, fermi_occupations
-from .mixing import LOWEST_TEMPERATURE, descend, iterate
+from .mixing import LOWEST_TEMPERATURE, go_downhill, iterate
 from .orbital_search import search_orbitals
 from .results import KohnShamResult
 from ..systems.electron_system import ElectronSystem
@@ -112,7 +112,7 @@ class _Loop:
         found = self._run(equations, start)
         is_thin = found.kinetic_energy < _THIN * system.n_electrons and all(system.spin_counts)
         if (is_thin and len(equations.counts) == 2) or _has_passed_lower(found):
-            other = self._run(equations, start, descend)
+            other = self._run(equations, start, go_downhill)
             if other.converged and not (found.converged and found.energy < other.energy + 1e-10):
                 found = other
         if self.break_symmetry and not system.n_unpaired and found.converged:

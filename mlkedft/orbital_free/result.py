@@ -48,7 +48,7 @@ class SearchResult(Batch):
         Whether the search met its stopping rule.
     reliable : bool
         Whether it converged and the functional expects an error below 1 kcal/mol there. Always
-        False for a functional without `is_reliable`, since nothing vouches for it. A projected
+        False for a functional without `is_reliable`, since nothing bounds its error. A projected
         search can stop short of the true minimum, so a second functional has to agree with it.
     n_iterations : int
         Steps taken.

@@ -13,7 +13,7 @@ import numba
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-LONG_CHAIN = 40  # particles; fewer would not earn back the compilation of a tuned twin
+LONG_CHAIN = 40  # particles; fewer would not earn back the compilation of a faster version
 
 # %% ../../nbs/support/utils/compiled.ipynb #f182848e
 def _compile(function: Kernel, **options: Any) -> Kernel:
