@@ -165,6 +165,8 @@ def entry_blocks(name, target):
         yield call_text(f"mk.{name}", target)
     yield from docstring_blocks(target)
     for member_name, member in members(target).items() if inspect.isclass(target) else ():
+        if isinstance(member, property) and not inspect.getdoc(member):
+            continue  # the class's list of attributes tells of it
         yield f"### {name}.{member_name} {{#{name}.{member_name}}}"
         if not isinstance(member, property):
             yield call_text(member_name, member)
