@@ -34,10 +34,6 @@ FAULTS = {
 }
 CAUGHT, UNNOTICED, CRASHED = 0, 1, 2
 OUTCOMES = {UNNOTICED: "unnoticed", -signal.SIGPROF: "timeout", -signal.SIGALRM: "timeout"}
-# By chapter, the functions that still lack an assertion. They are named in every run.
-UNGUARDED = {
-    "19_links": {"bumps"},
-}
 
 
 class Called(BaseException):
@@ -188,12 +184,7 @@ def survivors(path):
         for place, step in enumerate(steps):
             for index, function in enumerate(functions_in(step)):
                 label = f"{path.name}, {function.name}"
-                if function.name in UNGUARDED.get(path.stem, ()):
-                    print(f"{label}: known to lack an assertion", flush=True)
-                else:
-                    trials.append(
-                        (function.name, *waiting_trial(label, steps[place:], index, names))
-                    )
+                trials.append((function.name, *waiting_trial(label, steps[place:], index, names)))
             start = time.process_time()
             run(step, names)
             seconds.append(time.process_time() - start)

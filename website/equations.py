@@ -36,7 +36,8 @@ def grouped(nodes, breaks):
             parts.append([])
             # At the head of a row, a sign would lose the space around it.
             node.set(*(("class", "between") if is_gap(node) else ("form", "infix")))
-        depth += (node.text in OPENING) - (node.text in CLOSING)
+        sign = (node[0] if node.tag in ("msub", "msup", "msubsup") else node).text  # as in (…)²
+        depth += (sign in OPENING) - (sign in CLOSING)
         parts[-1].append(node)
     if len(parts) == 1:
         return grouped(nodes, breaks[1:])

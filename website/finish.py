@@ -24,9 +24,9 @@ REDIRECT = """<!DOCTYPE html>
 </html>
 """
 DOWNLOAD = '<p class="download">'  # as pages.lua writes it
-# Quarto loads these for any output in HTML, in case it is a widget. Ours are plain tables.
+# Quarto loads these for any output in HTML, in case it is a widget. The site shows none.
 WIDGET_SCRIPTS = re.compile(
-    r"<script[^>]*(/npm/(jquery|requirejs)@[^>]*>|>define\('jquery'.*)</script>"
+    r"<script[^>]*(/npm/(jquery@|requirejs@|@jupyter-widgets/)[^>]*>|>define\('jquery'.*)</script>"
 )
 # Quarto has no way to put anything ahead of the top bar.
 SKIP_LINK = '<a class="skip-link" href="#quarto-document-content">Skip to the content</a>'

@@ -2,8 +2,7 @@
 // answers in its place: the words may stand anywhere on a page, and the manual comes first.
 window.Fuse = class {
   static FILLERS = new Set("a an and do how i in is my of on the to what with".split(" "));
-  // The source notebooks come after everything else, however well they match.
-  static WEIGHTS = [[/^nbs\/support\//, 0.001], [/^docs\//, 3], [/^(nbs|reference)\//, 1.5], [/^/, 1]];
+  static MOST_OF_A_PAGE = 3;
 
   sections = [];
   pages = new Map(); // the whole text of each
@@ -21,24 +20,38 @@ window.Fuse = class {
     const patterns = stems.map((stem) => new RegExp(`(?<![\\p{L}\\p{N}])${stem}`, "giu"));
     const counts = (text) => patterns.map((pattern) => text?.match(pattern)?.length ?? 0);
     const onPage = new Map([...this.pages].map(([page, text]) => [page, counts(text)]));
-    return this.sections
-      .map((section) => ({ section, score: this.score(section, counts, onPage.get(section.page), query.trim()) }))
+    const found = this.sections
+      .map((section) => this.rated(section, counts, onPage.get(section.page), query.trim()))
       .filter(({ score }) => score > 0)
-      .sort((one, other) => other.score - one.score)
+      .sort((one, other) => one.rank - other.rank || other.score - one.score);
+    const taken = new Map();
+    const shown = found.filter(({ section: { href, page } }) => {
+      const count = taken.get(page) ?? 0;
+      // Quarto would put a page's opening ahead of a section that matches better.
+      if (count >= Fuse.MOST_OF_A_PAGE || (count && href === page)) return false;
+      return taken.set(page, count + 1);
+    });
+    return shown
       .slice(0, limit)
       .map(({ section }) => ({ item: { ...section, text: this.excerpt(section.text, patterns[0]) } }));
   }
 
-  score({ href, title, section, topic, text }, counts, onPage, query) {
-    const [inTitle, inHeading, inText] = [`${title} ${topic ?? ""}`, section, text].map(counts);
-    let total = 0;
-    for (const word of onPage.keys()) {
-      if (!onPage[word] && !inTitle[word]) return 0;
-      total += 4 * Math.sign(inTitle[word]) + 3 * Math.sign(inHeading[word]) + Math.log1p(inText[word]);
-    }
-    // Whoever types a name of the package in full wants its entry.
-    const isEntry = href.startsWith("reference/") && section === query && /_|[a-z][A-Z]/.test(query);
-    return total * (isEntry ? 100 : Fuse.WEIGHTS.find(([place]) => place.test(href))[1]);
+  // The rank orders the kinds of match, and the score those of one kind.
+  rated(section, counts, onPage, query) {
+    const { href, title, topic = "" } = section;
+    const [inTitle, inHeading, inText] = [`${title} ${topic}`, section.section, section.text].map(counts);
+    const hasAll = onPage.every((count, word) => count || inTitle[word]);
+    const scores = inText.map((count, word) => 3 * Math.sign(inTitle[word] + inHeading[word]) + Math.log1p(count));
+    const isSource = href.startsWith("nbs/support/");
+    const kinds = [
+      href.startsWith("reference/") && href.endsWith(`#${query}`) && /_|[a-z][A-Z]/.test(query), // a name in full
+      href.startsWith("docs/") && inTitle.every(Boolean),
+      !isSource && inTitle.every(Boolean),
+      href.startsWith("docs/"),
+      !isSource,
+      true,
+    ];
+    return { section, rank: kinds.indexOf(true), score: hasAll * scores.reduce((sum, each) => sum + each, 0) };
   }
 
   // Cut at spaces alone, since the text holds HTML entities.

@@ -313,5 +313,6 @@ def test_every_entry_of_the_reference_links_to_its_notebook(page, address, sourc
     for entry in entries:
         name = entry.get_attribute("id").split(".")[-1]
         link = entry.locator(".source a").evaluate("a => a.href").removeprefix(address)
+        link = re.sub("/$", "/index.html", link)
         notebook = (CHECKOUT / link).with_suffix(".ipynb").read_text("utf-8")
         assert re.search(rf'"((def|class) {name}\b|{name} = )', notebook), name
