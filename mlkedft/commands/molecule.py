@@ -88,8 +88,18 @@ def add_arguments(command: ArgumentParser) -> None:
     options.add_model(command, "links")
     command.set_defaults(model=None)
     add("--n-electrons", type=_count, metavar="N", help="also a fraction (default: neutral)")
-    add("--n-unpaired", type=_count, metavar="U", help="(default: as few as can be)")
-    add("--interaction", choices=("exponential", "soft-coulomb"), default="exponential")
+    add(
+        "--n-unpaired",
+        type=_count,
+        metavar="U",
+        help="spin up less spin down (default: as few as can be)",
+    )
+    add(
+        "--interaction",
+        choices=("exponential", "soft-coulomb"),
+        default="exponential",
+        help="between all charges (default: exponential)",
+    )
     add("--softening", type=float, metavar="A", help="of soft-coulomb, in bohr (default: 1)")
     add("--field", type=float, metavar="F", help="a uniform electric field, in hartree per bohr")
     add(

@@ -27,7 +27,7 @@ def add_arguments(command: ArgumentParser) -> None:
         type=int,
         nargs="+",
         metavar="N",
-        help="(default: 2 4, or the model's own)",
+        help="particle numbers (default: 2 4, or the model's own)",
     )
     add(
         "--families",
