@@ -208,7 +208,7 @@ def held_out_rows(
     without_nuclei = wells(n_molecules // 2, other)
     pairs = product([(1, 3), (2, 4), (3, 3)], np.geomspace(2, 8, n_lengths // 5 + 1))
     correlated = [molecule(pair, [0, length]) for pair, length in pairs]
-    patterned = patterned_chains([50] if quick else [50, 101, 200, 400])
+    patterned = patterned_chains([50] if quick else [50, 101, 200])
     rows: dict[str, Callable[[], Iterator[Case]]] = {
         "LiH, HeBe, Li₂": lambda: molecule_cases(model, diatomics(n_lengths, True)),
         "Other diatomics": lambda: molecule_cases(model, diatomics(n_lengths, False)),
