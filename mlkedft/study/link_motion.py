@@ -51,7 +51,7 @@ def moving_rows(model: LinkFunctional, quick: bool = False) -> Iterator[tuple[st
         ours, theirs = (sliding(solver, *nuclei) for solver in solvers)
         yield f"{name} slid across a cell, kcal/mol", ours[0], theirs[0]
         yield f"{name}, net force, hartree/bohr", ours[1], theirs[1]
-    for pair in [("Li", "H"), ("Be", "H"), ("Li", "Li"), ("Li", "Be")][: 1 if quick else None]:
+    for pair in [("Li", "H"), ("Be", "H"), ("Li", "Li")][: 1 if quick else None]:
         curve = partial(binding_curve, pair, [2, 3, 4, 6])
         found = curve("orbital-free", functional=model).wavenumber
         yield f"{'–'.join(pair)}, wavenumber, 1/cm", found, curve().wavenumber

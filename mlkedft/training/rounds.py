@@ -63,7 +63,7 @@ _DRAWS_PER_TASK, _HUNTS_PER_TASK = 50, 8
 
 @dataclass(frozen=True)
 class Recipe:
-    """The sizes of a training run. The defaults make the shipped model."""
+    """The sizes of a training run. The defaults continue the shipped network."""
 
     seed: int = 0
     from_nothing: bool = False  # or from data/links_start.npz, which sets the width and the depth

@@ -73,6 +73,6 @@ class LinksInSearch(LinkEnergy):
 
 
 def shipped_weights() -> LinkWeights:
-    """Those that `python -m mlkedft.training.rebuild` makes. Each call reads them afresh."""
+    """Those in the package's data/links.npz. Each call reads them afresh."""
     with (files("mlkedft") / "data/links.npz").open("rb") as file, np.load(file) as arrays:
         return LinkWeights.from_arrays(dict(arrays))

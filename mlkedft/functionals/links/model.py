@@ -240,7 +240,7 @@ class LinkFunctional(LearnedFunctional):
 
 # %% ../../../nbs/support/functionals/links/model.ipynb #08c66674
 def shipped_links() -> LinkFunctional:
-    """The model that `python -m mlkedft.training.rebuild` makes. Each call gives a new object."""
+    """The model with the weights that the package carries. Each call gives a new object."""
     return from_weights(shipped_weights())
 
 
