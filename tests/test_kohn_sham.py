@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special
 
 import mlkedft as mk
+from mlkedft.exact.ground_states import solve_quietly
 from mlkedft.exact.safe_path import sum_states
 from mlkedft.molecules import mixing
 from mlkedft.systems import grids
@@ -284,7 +285,10 @@ def assert_ground_state(found):
     for spin in range(np.count_nonzero(system.spin_counts)):
         potential, density = found.potentials[spin], found.spin_densities[spin]
         assert density @ (potential - system.potential - terms.potentials[spin]) ** 2 < 1e-9
-        state = mk.solve(potential, system.spin_counts[spin], box_length=system.grid.box_length)
+        # A corrected cusp midway between two points looks like a kink, and `solve` would warn.
+        state = solve_quietly(
+            potential, system.spin_counts[spin], box_length=system.grid.box_length
+        )
         assert_allclose(state.density, density, atol=1e-5)
 
 
