@@ -44,6 +44,16 @@ def test_bonds_break_into_their_atoms(solve, charges, request):
     assert found.energy == pytest.approx(atoms, abs=0.3 * KCAL)
 
 
+@pytest.mark.filterwarnings("ignore::mlkedft.SearchWarning")
+@pytest.mark.parametrize(
+    "bond", [16, pytest.param(30, marks=pytest.mark.xfail(strict=True, reason="1.5 too high"))]
+)
+def test_kohn_sham_does_not_stay_with_a_shared_electron_if_a_whole_one_is_lower(bond):
+    found = mk.solve_kohn_sham(even([2, 2], bond, 1).system(), xc="learned")
+    assert found.converged
+    assert found.energy < exact_energy(even([2])) + exact_energy(even([2], 0, 1)) + 0.3 * KCAL
+
+
 def test_it_works_without_nuclei():
     grid = mk.Grid(201, 16.0, -8.0)
     trap = mk.ElectronSystem(0.05 * grid.x**2, 3, grid=grid)

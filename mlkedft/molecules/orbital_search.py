@@ -142,6 +142,7 @@ class _Steps:
 
 _LONGEST_STEP = 0.3
 _MOST_TRIALS = 12
+_PATIENCE = 120  # steps in which a second search must get below the first
 
 
 def _line_search(steps: _Steps, step: Array) -> _Point | None:
@@ -159,16 +160,18 @@ def _line_search(steps: _Steps, step: Array) -> _Point | None:
 
 
 def _search(
-    space: _Orbitals, orbitals: Array, tolerance: float
+    space: _Orbitals, orbitals: Array, tolerance: float, to_beat: float = math.inf
 ) -> Generator[Iteration, None, tuple[_Point, Iteration]]:
     """Yields every step, and returns the end. The residual is the preconditioned gradient."""
     point, memory, row = space.evaluate(orbitals), Memory(1, orbitals.size), np.array([0])
+    n_steps = 0
     while True:
         steps, gradient = _Steps(space, point), point.gradient.ravel()
         each = _SHIFT * point.iteration.kinetic_energy / space.system.n_electrons
         square = each * abs(gradient @ steps.preconditioned(gradient)) / len(orbitals)
         yield (last := space.finished(point, math.sqrt(square)))
-        if not last.residual >= tolerance:
+        n_steps += 1
+        if not last.residual >= tolerance or (n_steps > _PATIENCE and last.energy > to_beat):
             return point, last
         vector = -gradient[None]
         shares = memory.before(vector, row)
@@ -188,7 +191,7 @@ def _search(
         point = new
 
 # %% ../../nbs/support/molecules/orbital_search.ipynb #8d33dd7a
-_MOST_RESTARTS = 3
+_MOST_RESTARTS = 4
 _LEAST_INVERSION = 1e-3  # hartree by which an empty level must lie below a filled one
 _TURN = 0.3  # the tangent of the angle
 
@@ -208,17 +211,41 @@ def _turned(space: _Orbitals, point: _Point) -> Array | None:
     return None
 
 
+_THIN = 0.02  # of the lower of the peaks on its two sides: the density that parts two fragments
+_LEAST_FRACTION = 0.03  # electrons
+
+
+def _made_whole(space: _Orbitals, point: _Point) -> list[Array]:
+    """Two starts with whole counts at the gap that is furthest from one, if there is such a gap."""
+    densities = point.iteration.densities
+    density = densities[0] + densities[-1]
+    counts, total = np.cumsum(density) * space.spacing, space.system.n_electrons
+    peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    is_gap = (density < _THIN * peaks) & (density <= np.roll(density, 1))
+    fractions = np.abs(counts - np.rint(counts)) * (is_gap & (density <= np.roll(density, -1)))
+    gap, starts = fractions.argmax(), []
+    if fractions[gap] > _LEAST_FRACTION:
+        for left in np.floor(counts[gap]), np.ceil(counts[gap]):
+            factors = left / counts[gap], (total - left) / (total - counts[gap])
+            moved = density * np.where(np.arange(len(density)) <= gap, *factors)
+            starts.append(space.start(np.outer(space.equations.counts, moved / total)))
+    return starts
+
+
 def search_orbitals(
     equations: KohnShamMap, spin_densities: Array, tolerance: float
 ) -> Iterator[Iteration]:
     """Every step from a first guess to the minimum, for whole numbers of electrons."""
     space = _Orbitals(equations)
     point, best = yield from _search(space, space.start(spin_densities), tolerance)
-    for _ in range(_MOST_RESTARTS):
-        if not np.isfinite(best.energy) or (orbitals := _turned(space, point)) is None:
+    for _ in range(_MOST_RESTARTS if np.isfinite(best.energy) else 0):
+        turned, before = _turned(space, point), best
+        starts = _made_whole(space, point) if turned is None else [turned]
+        for orbitals in starts:
+            end, again = yield from _search(space, orbitals, tolerance, best.energy - 1e-9)
+            if again.energy < best.energy - 1e-9:
+                point, best = end, again
+            else:
+                yield best
+        if best is before:
             return
-        point, again = yield from _search(space, orbitals, tolerance)
-        if not again.energy < best.energy - 1e-9:
-            yield best
-            return
-        best = again

@@ -104,7 +104,7 @@ def _drawn(charges: Iterable[int], rng: np.random.Generator) -> Case:
 
 
 def trial_sets() -> dict[str, list[Case]]:
-    """None of these was looked at before the shipped model was finished."""
+    """No setting of the shipped model was chosen on these."""
     rng, others = np.random.default_rng(2024), list[Case]()
     small = [each for each in HELD_OUT.values() if sum(each) <= 6]
     large = [each for each in HELD_OUT.values() if sum(each) > 6]

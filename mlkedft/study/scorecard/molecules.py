@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -24,15 +23,14 @@ from ...molecules.orbital_free import solve_orbital_free
 from ..errors import Score, score_errors
 from .conditions import OUT_OF_TIME, describe
 from .exact_molecules import ENTRIES, Case, exact_energy
-from .tables import _markdown_table, _size, _text_table
+from .tables import Rendered, _size
 from ...utils.checks import Array, positive_number
 from ...utils.progress import progress
-from ...utils.text import html_table
 from ...xc.adapters import XCLike, as_xc
 
 # %% ../../../nbs/support/study/scorecard/molecules.ipynb #03af7fa2
 @dataclass(frozen=True, eq=False, repr=False)
-class MoleculeScorecard:
+class MoleculeScorecard(Rendered):
     """Errors against exact energies, as `molecule_scorecard` returns them. `print` shows a table.
 
     `card[group]` scores your functional in that group, with a `mean`, `median` and `maximum` in
@@ -89,19 +87,6 @@ class MoleculeScorecard:
             rows.append([group, str(scores[0].count), *cells, note])
         title = "Mean / largest error against exact energies, in kcal/mol"
         return "\n\n".join([paragraph(title), "\n".join(table(rows)), *map(paragraph, self.notes)])
-
-    def __str__(self) -> str:
-        return self._render(str, _text_table)
-
-    def to_markdown(self) -> str:
-        """The table, to paste into a page."""
-        return self._render(lambda text: text.replace("*", r"\*"), _markdown_table)
-
-    def _repr_html_(self) -> str:
-        return self._render(lambda text: f"<p>{escape(text)}</p>", html_table)
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
 
 # %% ../../../nbs/support/study/scorecard/molecules.ipynb #f0a38ec1
 def _graded(

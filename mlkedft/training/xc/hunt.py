@@ -25,7 +25,7 @@ def hunt_below(
     ends, errors = [], []
     for system, exact in zip(systems, energies, strict=True):
         with warnings.catch_warnings(action="ignore"):  # any density will do, converged or not
-            found = solve_kohn_sham(system, xc=xc, tolerance=2e-4, max_iterations=60)
+            found = solve_kohn_sham(system, xc=xc, tolerance=2e-4, max_iterations=120)
         errors.append(found.energy - exact)
         bound = found.hartree_energy + found.exchange_correlation_energy - errors[-1]
         ends.append(Labelled(found.density, system.grid, bound, None))

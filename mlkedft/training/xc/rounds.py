@@ -80,6 +80,9 @@ def _hunted(
 _RATE = 4e-3
 _HUNTED_SHARE = 0.2  # of a batch
 _FALSE = 0.15 * CHEMICAL_ACCURACY  # an end that lies this far below the exact energy is kept
+_EXCITED = (
+    0.08  # hartree; an end that lies this far below shows that the exact state was not lowest
+)
 _LONG_BOND = 4.0  # bohr
 _TASK_SIZE = 50
 
@@ -121,6 +124,7 @@ class Run:
 
         arrays = self.store.arrays(name, make)
         errors = arrays.pop("errors")
+        errors[errors < -_EXCITED] = 0  # so that nothing is learned from it
         sizes = np.abs(errors) * HARTREE_TO_KCAL
         self.report(
             f"{name}: {len(rows)} searches, off by {sizes.mean():.3f} kcal/mol on average, "
