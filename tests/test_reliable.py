@@ -67,6 +67,25 @@ def test_a_search_in_a_box_is_not_reliable_beside_an_empty_basin(monkeypatch):
         assert not mk.minimize_energy(mk.VonWeizsacker(), potential, 1, box_length=40).reliable
 
 
+@pytest.mark.parametrize(
+    "system",
+    [
+        mk.molecule([3, 1], [0, 20]),
+        mk.molecule([5, 2], [0, 15], n_electrons=5),
+        mk.molecule([3, 1], [0, 40], n_electrons=2, n_unpaired=2),
+        wells(4, (3.6, -8, 6), (3.0, 7, 5)),
+        wells(4.5, (3.6, -11, 6), (3.0, 0, 5), (3.3, 11, 4), field=0.01),
+    ],
+    ids=["LiH", "BHe", "triplet", "two wells", "three wells"],
+)
+def test_wells_that_share_an_electron(system):
+    found, reference = quietly(mk.solve_orbital_free, system), quietly(mk.solve_kohn_sham, system)
+    assert found.converged
+    assert found.energy == pytest.approx(reference.energy, abs=0.3 * KCAL)
+    assert found.highest_level == pytest.approx(reference.highest_level, abs=0.01)
+    assert found.grid.integrate(found.density) == pytest.approx(system.n_electrons, abs=1e-9)
+
+
 SHAPES = st.tuples(st.floats(1.5, 4.5), st.floats(-12, 12), st.floats(2, 9))
 
 

@@ -8,7 +8,7 @@ __all__ = ['default_functional', 'Calculation']
 
 # %% ../../nbs/support/molecules/calculation.ipynb #04b9d2d1
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..functionals.interface import Functional
 from ..functionals.links.in_search import LinksInSearch, shipped_weights
 from .channels import Channels, search_in_turns
 from .results import OrbitalFreeResult
+from .separate_wells import wells_of
 from ..orbital_free.amplitude import Problem, search_channels
 from ..orbital_free.amplitude_energy import amplitude_of, kinetic_and_gradient
 from ..orbital_free.basins import Transfer, best_transfer, level_by_counting
@@ -46,12 +47,13 @@ class _End:
     density: Array
     converged: bool
     history: Array
+    left_out: float = 0.0  # a bound on the energy that these channels cannot have
 
     @cached_property
     def potentials(self) -> Array:
         """Each channel's Kohn–Sham potential."""
         field = self.channels.energy_and_field(self.density[None])[1]
-        return np.asarray(self.channels.potential + field[0])
+        return np.asarray((self.channels.potential + field)[0])
 
     @cached_property
     def levels(self) -> list[float]:
@@ -101,8 +103,14 @@ class Calculation:
         """The result, and a sentence for each thing that is wrong with it."""
         # A search that overflows is reported as unconverged.
         with np.errstate(all="ignore"), progress("Orbital-free steps") as step:
-            search = _Search(self, system, step)
-            end = search.run()
+            start = guess = first_guess(system, self.break_symmetry)
+            if self.initial_density is not None:
+                start = given_start(self.initial_density, system, self.break_symmetry)
+            channels = Channels.of_spins(system, self.xc, not np.array_equal(*start))
+            search = _Search(self, channels, step)
+            # A region that is empty would stay so.
+            end = search.run(channels.from_spins(np.maximum(start, 1e-6 * guess)))
+            search, end = search.well_by_well(end) or (search, end)
             result = search.result(end)
             doubts = search.doubts(end, result)
         if self.projection is not None and not doubts:
@@ -113,21 +121,15 @@ class Calculation:
         return result, doubts
 
 # %% ../../nbs/support/molecules/calculation.ipynb #1f9d5fdd
+_MOST_ROUNDS = 25
 _TOLERANCES = {"free": 1e-5, "subspace": 1e-6, "guarded": 1e-7}  # by default
 
 
 class _Search:
     """One system's channels, with a functional and a method for each."""
 
-    def __init__(
-        self, given: Calculation, system: ElectronSystem, step: Callable[[], None]
-    ) -> None:
-        start = guess = first_guess(system, given.break_symmetry)
-        if given.initial_density is not None:
-            start = given_start(given.initial_density, system, given.break_symmetry)
-        self.channels = channels = Channels(system, given.xc, not np.array_equal(*start))
-        # A region that is empty would stay so.
-        self.start = channels.from_spins(np.maximum(start, 1e-6 * guess))
+    def __init__(self, given: Calculation, channels: Channels, step: Callable[[], None]) -> None:
+        self.channels, self.step, system = channels, step, channels.system
         self.given, self.box, base = given, channels.box, as_base_functional(given.functional)
         self.functionals = [base.for_search(self.box) for _ in channels.counts]
         settings = system.grid.n_points, given.max_iterations
@@ -149,15 +151,15 @@ class _Search:
         )
         return _End(self.channels, density[0], bool(converged[0]), history[0])
 
-    def run(self) -> _End:
+    def run(self, start: Array) -> _End:
         if self.kind != "free":
             # The guarded search's tolerance is an energy, and not a fraction.
             tolerance = self.tolerance * (self.box.box_length**2 if self.kind == "guarded" else 1)
             is_given = self.given.initial_density is not None
-            parts = self.functionals, self.methods, self.channels, self.start
+            parts = self.functionals, self.methods, self.channels, start
             return _End(self.channels, *search_in_turns(*parts, is_given, tolerance))
         most = self.methods[0].max_iterations
-        end = self._free(self.start, most)
+        end = self._free(start, most)
         while len(end.history) < most and end.transfer is not None:
             again = self._free(end.transfer.density, most - len(end.history))
             if not self.box.energy(end.history[-1] - again.history[-1]) > ALLOWED_ERROR:
@@ -166,10 +168,42 @@ class _Search:
             end = _End(self.channels, again.density, again.converged, history)
         return end
 
+    def well_by_well(self, end: _End) -> "tuple[_Search, _End] | None":
+        """The search with channels for each well, if its error bound is better than `end`'s."""
+        bound = self._bound(end) if self.kind == "free" and np.isfinite(end.history[-1]) else 0
+        if not ALLOWED_ERROR < bound < np.inf or self.functionals[0].knows_highest_level():
+            return None
+        wells = wells_of(self.channels, end.density, end.potentials, end.levels)
+        if wells is None:
+            return None
+        if bound < CHEMICAL_ACCURACY and np.abs(wells.counts - wells.counts.round()).max() < 0.01:
+            return None
+        history, most, last = end.history, self.methods[0].max_iterations, None
+        for _ in range(_MOST_ROUNDS):
+            channels, start = wells.channels()
+            if last is not None and last.channels.counts == channels.counts:
+                start = last.density if last.channels.portion_of == channels.portion_of else start
+            if len(history) >= most:
+                break
+            search = _Search(self.given, channels, self.step)
+            last = search._free(start, min(most - len(history), 100))
+            if not np.isfinite(last.history[-1]):
+                break
+            history, wells = np.append(history, last.history), wells.after(channels, last.density)
+            moved = wells.refilled()
+            if np.abs(moved.counts - wells.counts).max() < 10 * self.tolerance:
+                found = replace(last, history=history, left_out=wells.tunneling())
+                is_better = found.converged and search._bound(found) < max(bound, CHEMICAL_ACCURACY)
+                return (search, found) if is_better else None
+            wells = moved
+        return None
+
     def _highest_level(self, end: _End, kinetic: Array) -> float:
         if not np.isfinite(kinetic.sum() + end.potentials.sum()):
             return np.nan
         channels, levels = self.channels, []
+        if channels.portions[0].fence is not None:
+            return float(self.box.energy(np.max(end.levels)))
         energies = kinetic + np.vecdot(end.density, end.potentials) / (end.density.shape[1] - 1)
         for spin in set(channels.spins):
             *lower, top = np.flatnonzero(np.equal(channels.spins, spin))
@@ -202,17 +236,22 @@ class _Search:
             history=self.box.energy(end.history) + channels.system.nuclear_energy,
         )
 
+    def _bound(self, end: _End) -> float:
+        """The sum of the channels' error bounds in hartree, of those that have one."""
+        rows = zip(self.functionals, end.density[:, None], end.potentials[:, None], strict=True)
+        errors = np.concatenate([asked.search_error_bound(*row) for asked, *row in rows])
+        bound = np.where(np.isfinite(errors), errors, 0) @ self.channels.weights + end.left_out
+        return float(self.box.energy(bound))
+
     def _is_within_bound(self, end: _End) -> bool | None:
         """Whether each channel's error is bounded by 1 kcal/mol, and their sum; None if unknown."""
-        bound, rows = 0.0, (end.density[:, None], end.potentials[:, None], self.channels.weights)
-        for asked, density, potential, weight in zip(self.functionals, *rows, strict=True):
+        rows = end.density[:, None], end.potentials[:, None]
+        for asked, density, potential in zip(self.functionals, *rows, strict=True):
             if (
                 verdict := asked.vouches(density, potential, self.box)
             ) is None or not verdict.all():
                 return None if verdict is None else False
-            error = asked.search_error_bound(density, potential)[0]
-            bound += weight * error if np.isfinite(error) else 0  # no bound, no veto
-        return bool(self.box.energy(np.array(bound)) < CHEMICAL_ACCURACY)
+        return self._bound(end) < CHEMICAL_ACCURACY
 
     def _has_stopped_short(self, end: _End) -> bool:
         """Whether a tolerance looser than the default has left more than the allowed error."""

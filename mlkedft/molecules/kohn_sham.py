@@ -19,6 +19,7 @@ from .iteration import Iteration, KohnShamMap, fermi_occupations
 from .mixing import LOWEST_TEMPERATURE, go_downhill, iterate
 from .orbital_search import search_orbitals
 from .results import KohnShamResult
+from ..orbital_free.basins import level_by_counting
 from ..systems.electron_system import ElectronSystem
 from ..systems.grids import ALLOWED_ERROR
 from ..systems.judgement import UNBOUND_LEVEL, Doubts, about, doubts_about, solve_systems
@@ -56,6 +57,7 @@ def _occupied(
 # %% ../../nbs/support/molecules/kohn_sham.ipynb #d4e14cf4
 _LEAST_HARDNESS = 0.05  # hartree; a quarter of that of lithium, the softest atom here
 _THIN = 0.05  # hartree of kinetic energy an electron, which is half of that in hydrogen
+_NO_GAP = 0.01  # hartree; it only decides where a second try is worth its time
 _Method = Callable[[KohnShamMap, Array, float], Iterator[Iteration]]
 
 
@@ -110,10 +112,14 @@ class _Loop:
             start = given_start(self.initial_density, system, self.break_symmetry)
         equations = KohnShamMap(system, self.xc, not np.array_equal(*start))
         found = self._run(equations, start)
-        is_thin = found.kinetic_energy < _THIN * system.n_electrons and all(system.spin_counts)
-        if (is_thin and len(equations.counts) == 2) or _has_passed_lower(found):
-            other = self._run(equations, start, go_downhill)
-            if other.converged and not (found.converged and found.energy < other.energy + 1e-10):
+        has_two_spins = len(equations.counts) == 2 and all(system.spin_counts)
+        is_thin = has_two_spins and found.kinetic_energy < _THIN * system.n_electrons
+        starts = [start] if is_thin or _has_passed_lower(found) else []
+        if has_two_spins and found.converged and _is_shared_by_both(found):
+            starts.append(found.spin_densities)
+        for again in starts if not equations.screening.xc._holds_counts() else []:
+            other = self._run(equations, again, go_downhill)
+            if other.converged and not (found.converged and found.energy < other.energy + 1e-8):
                 found = other
         if self.break_symmetry and not system.n_unpaired and found.converged:
             # Just before it becomes the ground state, parted spins are already a local minimum.
@@ -121,6 +127,17 @@ class _Loop:
             if shared.converged and shared.energy < found.energy + 1e-10:
                 found = shared
         return found, equations.screening.doubts(found.spin_densities) | _doubts(found)
+
+
+def _is_shared_by_both(result: KohnShamResult) -> bool:
+    """Whether neither spin has a gap. Parting the spins may then lower the energy."""
+    rows = zip(result.potentials[:, 1:-1], result.levels, result.system.spin_counts, strict=True)
+    return all(
+        level_by_counting(potential, math.ceil(count), result.grid.spacing)
+        - levels[math.ceil(count) - 1]
+        < _NO_GAP
+        for potential, levels, count in rows
+    )
 
 
 def _has_passed_lower(result: KohnShamResult) -> bool:
