@@ -2293,6 +2293,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                     'mlkedft/molecules/separate_wells.py'),
                                                   'mlkedft.molecules.separate_wells.Wells.channels': ( 'support/molecules/separate_wells.html#wells.channels',
                                                                                                        'mlkedft/molecules/separate_wells.py'),
+                                                  'mlkedft.molecules.separate_wells.Wells.has_rivals': ( 'support/molecules/separate_wells.html#wells.has_rivals',
+                                                                                                         'mlkedft/molecules/separate_wells.py'),
                                                   'mlkedft.molecules.separate_wells.Wells.holding': ( 'support/molecules/separate_wells.html#wells.holding',
                                                                                                       'mlkedft/molecules/separate_wells.py'),
                                                   'mlkedft.molecules.separate_wells.Wells.potentials': ( 'support/molecules/separate_wells.html#wells.potentials',

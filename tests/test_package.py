@@ -147,4 +147,5 @@ def test_the_example_in_the_readme():
     names = {}
     exec(example, names)
     assert names["error"] < 0.3
+    assert abs(names["learned"].energy - names["truth"].energy) * mk.HARTREE_TO_KCAL < 1
     assert abs(names["found"].energy - names["reference"].energy) * mk.HARTREE_TO_KCAL < 0.3

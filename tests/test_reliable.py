@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import mlkedft as mk
@@ -89,7 +89,7 @@ def test_wells_that_share_an_electron(system):
 SHAPES = st.tuples(st.floats(1.5, 4.5), st.floats(-12, 12), st.floats(2, 9))
 
 
-@settings(max_examples=25)
+@settings(max_examples=25, phases=[Phase.generate])  # shrinking a failure would take minutes
 @given(st.integers(2, 6), st.lists(SHAPES, min_size=2, max_size=3), st.floats(-0.08, 0.08))
 def test_no_search_in_random_wells_is_reliable_and_wrong(count, shapes, field):
     system = wells(count, *shapes, field=field)

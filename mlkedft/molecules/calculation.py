@@ -19,7 +19,7 @@ from ..functionals.interface import Functional
 from ..functionals.links.in_search import LinksInSearch, shipped_weights
 from .channels import Channels, search_in_turns
 from .results import OrbitalFreeResult
-from .separate_wells import wells_of
+from .separate_wells import Wells, wells_of
 from ..orbital_free.amplitude import Problem, search_channels
 from ..orbital_free.amplitude_energy import amplitude_of, kinetic_and_gradient
 from ..orbital_free.basins import Transfer, best_transfer, level_by_counting
@@ -47,7 +47,7 @@ class _End:
     density: Array
     converged: bool
     history: Array
-    left_out: float = 0.0  # a bound on the energy that these channels cannot have
+    wells: Wells | None = None  # if each has channels of its own
 
     @cached_property
     def potentials(self) -> Array:
@@ -171,12 +171,14 @@ class _Search:
     def well_by_well(self, end: _End) -> "tuple[_Search, _End] | None":
         """The search with channels for each well, if its error bound is better than `end`'s."""
         bound = self._bound(end) if self.kind == "free" and np.isfinite(end.history[-1]) else 0
-        if not ALLOWED_ERROR < bound < np.inf or self.functionals[0].knows_highest_level():
+        least = ALLOWED_ERROR if end.converged else 0
+        if not bound > least or self.functionals[0].knows_highest_level():
             return None
         wells = wells_of(self.channels, end.density, end.potentials, end.levels)
         if wells is None:
             return None
-        if bound < CHEMICAL_ACCURACY and np.abs(wells.counts - wells.counts.round()).max() < 0.01:
+        is_whole = np.abs(wells.counts - wells.counts.round()).max() < 0.01
+        if end.converged and is_whole and bound < CHEMICAL_ACCURACY:
             return None
         history, most, last = end.history, self.methods[0].max_iterations, None
         for _ in range(_MOST_ROUNDS):
@@ -192,7 +194,7 @@ class _Search:
             history, wells = np.append(history, last.history), wells.after(channels, last.density)
             moved = wells.refilled()
             if np.abs(moved.counts - wells.counts).max() < 10 * self.tolerance:
-                found = replace(last, history=history, left_out=wells.tunneling())
+                found = replace(last, history=history, wells=wells)
                 is_better = found.converged and search._bound(found) < max(bound, CHEMICAL_ACCURACY)
                 return (search, found) if is_better else None
             wells = moved
@@ -202,7 +204,7 @@ class _Search:
         if not np.isfinite(kinetic.sum() + end.potentials.sum()):
             return np.nan
         channels, levels = self.channels, []
-        if channels.portions[0].fence is not None:
+        if end.wells:
             return float(self.box.energy(np.max(end.levels)))
         energies = kinetic + np.vecdot(end.density, end.potentials) / (end.density.shape[1] - 1)
         for spin in set(channels.spins):
@@ -240,7 +242,8 @@ class _Search:
         """The sum of the channels' error bounds in hartree, of those that have one."""
         rows = zip(self.functionals, end.density[:, None], end.potentials[:, None], strict=True)
         errors = np.concatenate([asked.search_error_bound(*row) for asked, *row in rows])
-        bound = np.where(np.isfinite(errors), errors, 0) @ self.channels.weights + end.left_out
+        bound = np.where(np.isfinite(errors), errors, 0) @ self.channels.weights
+        bound += end.wells.tunneling() if end.wells else 0
         return float(self.box.energy(bound))
 
     def _is_within_bound(self, end: _End) -> bool | None:
@@ -273,6 +276,11 @@ class _Search:
             return doubts | {"converged": f"The search did not converge. {advice}".strip()}
         if self._has_stopped_short(end):
             doubts["tolerance"] = f"The search {UNENDED}"
+        if end.wells and end.wells.has_rivals():
+            doubts["spins"] = (
+                "The search is not reliable: wells of opposite spin share electrons, and another "
+                "order of their spins may be lower. Try other spin densities as initial_density."
+            )
         is_within = self._is_within_bound(end)
         if is_within and end.transfer is not None:
             gain = about(float(self.box.energy(np.array(end.transfer.gain))))

@@ -57,7 +57,7 @@ def _occupied(
 # %% ../../nbs/support/molecules/kohn_sham.ipynb #d4e14cf4
 _LEAST_HARDNESS = 0.05  # hartree; a quarter of that of lithium, the softest atom here
 _THIN = 0.05  # hartree of kinetic energy an electron, which is half of that in hydrogen
-_NO_GAP = 0.01  # hartree; it only decides where a second try is worth its time
+_SMALL_GAP = 0.05  # hartree; it only decides where a second try is worth its time
 _Method = Callable[[KohnShamMap, Array, float], Iterator[Iteration]]
 
 
@@ -130,14 +130,13 @@ class _Loop:
 
 
 def _is_shared_by_both(result: KohnShamResult) -> bool:
-    """Whether neither spin has a gap. Parting the spins may then lower the energy."""
+    """Whether one spin has no gap and the other a small one. Parting them may then gain."""
     rows = zip(result.potentials[:, 1:-1], result.levels, result.system.spin_counts, strict=True)
-    return all(
-        level_by_counting(potential, math.ceil(count), result.grid.spacing)
-        - levels[math.ceil(count) - 1]
-        < _NO_GAP
+    gaps = [
+        level_by_counting(potential, math.ceil(count), result.grid.spacing) - levels[-1]
         for potential, levels, count in rows
-    )
+    ]
+    return bool(min(gaps) < _SMALL_GAP / 50 and max(gaps) < _SMALL_GAP)
 
 
 def _has_passed_lower(result: KohnShamResult) -> bool:

@@ -7,6 +7,7 @@ __all__ = ['MOST_WELLS', 'Wells', 'wells_of']
 
 # %% ../../nbs/support/molecules/separate_wells.ipynb #08b64e68
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Wells:
 
     @property
     def spacing(self) -> float:
-        return 1 / (self.densities.shape[1] - 1)
+        return float(1 / (self.densities.shape[1] - 1))
 
     def _by_spin(self, rows: Array) -> Array:
         """The sum of `rows` (n_wells, n_points) for each spin, in the true box."""
@@ -69,9 +70,17 @@ class Wells:
             total += 2 * decay * np.sqrt(density[cut] * self.densities[well + 1, cut])
         return self.whole.copies * total
 
+    def has_rivals(self) -> bool:
+        """Whether wells that share electrons have opposite spins. Another order may be lower."""
+        if self.whole.copies == 2 or not (self.counts % 1).any():
+            return False
+        excess = np.where(np.equal(self.spins, 0), 1, -1) @ self.densities
+        sums = [excess[1:-1][stretch].sum() * self.spacing for stretch in self.stretches]
+        return bool(min(sums) < -0.1 and max(sums) > 0.1)
+
     def refilled(self) -> "Wells":
         """With the counts that minimize the quadratic model."""
-        from scipy.optimize import minimize  # a slow import, which one well does without
+        from scipy import optimize  # a slow import, which one well does without
 
         insides = np.add(*self.potentials())[:, 1:-1]
         lower = np.maximum(np.round(self.counts).astype(int) - 1, 0)
@@ -91,26 +100,18 @@ class Wells:
         curvature = np.kron(_RELAXED * (curvature + curvature.T) / 2, np.ones((2, 2)))
         slopes = self.whole.box.energy(levels.ravel())
         owners = np.equal.outer(np.unique(self.spins), np.repeat(self.spins, 2)) * 1.0
-        change = (
-            minimize(
-                lambda moved: (
-                    moved @ (slopes + curvature @ moved / 2),
-                    slopes + curvature @ moved,
-                ),
-                np.zeros(len(fills)),
-                jac=True,
-                method="SLSQP",
-                bounds=[(-fill, 1 - fill) for fill in fills],
-                constraints={
-                    "type": "eq",
-                    "fun": lambda moved: owners @ moved,
-                    "jac": lambda _: owners,
-                },
-                tol=1e-12,
-            )
-            .x.reshape(-1, 2)
-            .sum(axis=1)
+
+        def model(moved: Array) -> tuple[float, Array]:
+            return float(moved @ (slopes + curvature @ moved / 2)), slopes + curvature @ moved
+
+        limits: Any = {
+            "bounds": optimize.Bounds(-fills, 1 - fills),
+            "constraints": optimize.LinearConstraint(owners, 0, 0),
+        }
+        best = optimize.minimize(
+            model, np.zeros(len(fills)), jac=True, method="SLSQP", tol=1e-12, **limits
         )
+        change = best.x.reshape(-1, 2).sum(axis=1)
         densities = self.densities + np.maximum(change, 1e-9)[:, None] * shapes
         return self.holding(self.counts + change, densities)
 
@@ -134,7 +135,8 @@ def wells_of(
     channels: Channels, density: Array, potentials: Array, levels: list[float]
 ) -> Wells | None:
     """The wells where a search of undivided spins has ended; None for one, or too many."""
-    spacing, spins, stretches, rows = 1 / (density.shape[1] - 1), [], [], []
+    spacing = 1 / (density.shape[1] - 1)
+    spins, stretches, rows = list[int](), list[slice](), list[Array]()
     totals = channels.box.unit_density(channels.spin_densities(density))[:, 1:-1]
     for spin, top in {spin: index for index, spin in enumerate(channels.spins)}.items():
         inside = potentials[top, 1:-1]
