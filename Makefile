@@ -52,7 +52,8 @@ pretrained: $(VENV)/.installed
 	$(BIN)/python -m mlkedft.study.pretrained
 
 links: $(VENV)/.installed
-	$(BIN)/python -m mlkedft.training.rebuild build/links -j 2
+	mkdir -p build
+	$(BIN)/python -m mlkedft.training.rebuild build/links -j 2 --out build/links.npz
 
 learned-xc: $(VENV)/.installed
 	$(BIN)/python -m mlkedft.training.xc.rebuild build/xc -j 2

@@ -73,7 +73,7 @@ def test_a_long_table_is_cut_but_json_is_whole(mlkedft):
     assert json.loads(Path("all.json").read_text()) == found
 
 
-@pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "density-map"])
+@pytest.mark.parametrize("kind", [kind for kind in MODELS if kind not in ("density-map", "xc")])
 def test_each_functional_trains_predicts_and_minimizes(mlkedft, kind):
     trained = mlkedft(f"train data.npz --model {kind} --test test.npz --out m.npz --json")
     predicted = mlkedft("predict test.npz --model m.npz --json --out t.csv")

@@ -34,10 +34,7 @@ def test_it_is_chemically_accurate_and_says_so(solve, case):
 @pytest.mark.filterwarnings("ignore::mlkedft.SearchWarning")
 @pytest.mark.parametrize("solve", SOLVERS)
 @pytest.mark.parametrize("charges", [[1, 1], [3, 1], [1] * 4], ids=str)
-def test_bonds_break_into_their_atoms(solve, charges, request):
-    if solve is mk.solve_orbital_free and charges == [3, 1]:
-        reason = "The link model's T is 0.8 kcal/mol too low for a pair that far atoms share."
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_bonds_break_into_their_atoms(solve, charges):
     found = solve(even(charges, 30).system(), xc="learned")
     atoms = sum(solve(even([z]).system(), xc="learned").energy for z in charges)
     assert found.converged

@@ -299,7 +299,6 @@ def test_the_table_is_printed(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="wells that share a particle are rated too low")
 def test_the_quick_table_of_wells_is_right_in_the_median(shipped):
     rows = link_table.held_out_rows(shipped, quick=True)
     cases = next(cases for name, cases in rows if name == "Wells")

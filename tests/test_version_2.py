@@ -1,7 +1,8 @@
-"""Format version 2: the fitted box, and the kinds that it added.
+"""Format versions 2 and 3: the fitted box, and the kinds that they added.
 
-The files in `data/version_2` stand for what users have saved. Nothing here writes them, and
-`test_released.py` holds them to their checksums. A hyphen in a name marks another form of a kind.
+The files in `data/version_2` and `data/version_3` stand for what users have saved. Nothing here
+writes them, and `test_released.py` holds them to their checksums.
+A hyphen in a name marks another form of a kind.
 """
 
 import dataclasses
@@ -17,7 +18,8 @@ import mlkedft as mk
 from mlkedft.files import archive
 from mlkedft.files.kinds import FIELDS, SAVED_KINDS
 
-VERSION_2 = Path(__file__).parent / "data" / "version_2"
+DATA = Path(__file__).parent / "data"
+SAVED = sorted(path for path in DATA.glob("version_[23]/*.npz") if ".expected" not in path.name)
 BOX = {"box_length": 2.5}
 
 
@@ -129,10 +131,10 @@ def test_a_loaded_object_answers_exactly_as_before(kind, tmp_path):
         assert_array_equal(after[name], before[name], err_msg=name)
 
 
-@pytest.mark.parametrize("kind", sorted({path.name.split(".")[0] for path in VERSION_2.iterdir()}))
-def test_version_2_files_open_for_ever(kind):
-    found = answers(mk.load(VERSION_2 / f"{kind}.npz"))
-    with np.load(VERSION_2 / f"{kind}.expected.npz") as expected:
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_saved_files_open_for_ever(path):
+    found = answers(mk.load(path))
+    with np.load(path.with_suffix(".expected.npz")) as expected:
         assert len(expected)
         for name, values in expected.items():
             if values.dtype.kind == "U":
