@@ -37,7 +37,9 @@ def orbital_free(n_atoms: int, **options: Any) -> mk.OrbitalFreeResult:
 
 
 def kohn_sham(n_atoms: int, **options: Any) -> mk.KohnShamResult:
-    return mk.solve_kohn_sham(chain(n_atoms), **options)
+    with warnings.catch_warnings():  # the loose tolerances are meant
+        warnings.filterwarnings("ignore", ".*stopped short")
+        return mk.solve_kohn_sham(chain(n_atoms), **options)
 
 
 def best_times(solvers: list[Callable[..., Any]], n_atoms: int) -> list[float]:

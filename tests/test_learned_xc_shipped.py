@@ -141,3 +141,10 @@ def test_the_scorecard_survives_a_functional_that_raises():
     card = mk.molecule_scorecard(xc=broken, groups=["one electron"])
     assert card["one electron"].converged == 0
     assert "&lt;no&gt;" in card._repr_html_()
+
+
+def test_an_ion_of_three_fragments_is_not_reliable():
+    with pytest.warns(mk.SearchWarning, match="three or more fragments"):
+        assert not mk.solve_kohn_sham(
+            mk.molecule([2, 2, 1], [0, 6, 13], n_electrons=4), xc="learned"
+        ).reliable

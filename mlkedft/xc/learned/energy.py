@@ -57,8 +57,13 @@ def _whole_density(densities: Array, grid: Grid) -> tuple[Array, int, float]:
     return density * (round(total) / total), round(total), total
 
 
+_LONG_BOND = 5.0  # bohr; from about here the model holds each fragment to whole electrons
+
+
 class LearnedEnergy(XCFunctional):
     """The functional of `weights`. It takes away the Hartree energy of `interaction`."""
+
+    _is_scattered_ion = False
 
     def __init__(self, weights: XCWeights, interaction: Interaction) -> None:
         self.weights, self.interaction = weights, interaction
@@ -70,7 +75,12 @@ class LearnedEnergy(XCFunctional):
 
     def for_system(self, system: ElectronSystem) -> XCFunctional:
         check_system(self.weights.repulsion, system)
-        return LearnedEnergy(self.weights, system.pair_interaction)
+        bound = LearnedEnergy(self.weights, system.pair_interaction)
+        n_gaps = np.count_nonzero(np.diff(np.sort(system.positions)) > _LONG_BOND)
+        bound._is_scattered_ion = (
+            n_gaps > 1 and abs(system.charges.sum() - system.n_electrons) > 0.5
+        )
+        return bound
 
     def _constant(self, density: Array, potential: Array, hartree: Array, grid: Grid) -> float:
         counts = np.cumsum(density) * grid.spacing
@@ -116,6 +126,11 @@ class LearnedEnergy(XCFunctional):
         return True
 
     def _doubts(self, spin_densities: Array, grid: Grid) -> dict[str, str]:
+        if self._is_scattered_ion:
+            return {
+                "xc": "The learned XC model is not reliable for an ion of three or more fragments: "
+                "each place of its charge is a local minimum. Check with solve_exact."
+            }
         if (bound := self.error_bound(spin_densities, grid)) < CHEMICAL_ACCURACY:
             return {}
         return {
