@@ -76,9 +76,9 @@ class LearnedEnergy(XCFunctional):
     def for_system(self, system: ElectronSystem) -> XCFunctional:
         check_system(self.weights.repulsion, system)
         bound = LearnedEnergy(self.weights, system.pair_interaction)
-        n_gaps = np.count_nonzero(np.diff(np.sort(system.positions)) > _LONG_BOND)
+        n_gaps = int(np.count_nonzero(np.diff(np.sort(system.positions)) > _LONG_BOND))
         bound._is_scattered_ion = (
-            n_gaps > 1 and abs(system.charges.sum() - system.n_electrons) > 0.5
+            n_gaps > 1 and abs(float(system.charges.sum()) - system.n_electrons) > 0.5
         )
         return bound
 
