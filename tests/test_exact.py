@@ -139,7 +139,7 @@ def test_atoms_with_plain_cusps_have_their_published_energies():
         # The trapezoidal rule misses h²/6 of a cusp's slope.
         contact = grid.integrate(found.pair_density.diagonal()) / 2 - charge * found.density[256]
         shift = -system.pair_interaction.cusp * contact * 0.08**2 / 6
-        assert_allclose(found.energy + shift, energy, atol=1e-4)
+        assert_allclose(found.energy + shift, energy, atol=5e-5)
 
 
 def test_distant_fragments_add_up_and_share_out_their_electrons():
